@@ -1,0 +1,3 @@
+//! Hardware that nobody can buy, emulated as state machines with no I/O and no clock.
+
+pub mod record_unit;
