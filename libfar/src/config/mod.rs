@@ -1,0 +1,166 @@
+//! What the user asked for. One table, [`OPTIONS`], yields the flags, the variables and the help.
+
+mod options;
+mod size;
+mod store_url;
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+pub use options::{OPTIONS, Opt};
+pub use size::{Bytes, Size};
+pub use store_url::StoreUrl;
+
+use crate::os::host_memory::HostMemory;
+
+/// Set by far itself for the processes of a job. It says where their statistics go.
+pub const JOB_VARIABLE: &str = "FAR_JOB";
+/// The smallest budget that leaves the pager room to work.
+pub const MIN_LOCAL: Bytes = Bytes(1 << 20);
+/// From this size up an object is large, unless `--min-size` says otherwise.
+pub const DEFAULT_MIN_SIZE: Bytes = Bytes(2 << 20);
+
+/// Who decides what to prefetch and evict.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum PolicyName {
+    /// MARB's stream prefetcher, and its evictor with both LRU order and streams first.
+    #[default]
+    Marb,
+    /// MARB's LRU evictor alone.
+    MarbLru,
+    /// MARB's streams-first evictor alone.
+    MarbStreams,
+    /// MARB's prefetcher alone.
+    MarbPrefetch,
+    /// Sequential readahead and FIFO eviction.
+    Readahead,
+}
+
+impl PolicyName {
+    /// Each policy, as it is spelt.
+    pub const ALL: [(&str, PolicyName); 5] = [
+        ("marb", Self::Marb),
+        ("marb-lru", Self::MarbLru),
+        ("marb-streams", Self::MarbStreams),
+        ("marb-prefetch", Self::MarbPrefetch),
+        ("readahead", Self::Readahead),
+    ];
+}
+
+/// The settings of one process.
+#[derive(Clone, Debug)]
+pub struct Config {
+    /// The budget for far pages in RAM, if one was given.
+    pub local: Option<Bytes>,
+    /// Where pages go.
+    pub store: StoreUrl,
+    /// The size from which an object goes to the extended region at once.
+    pub min_size: Bytes,
+    /// The prefetch and eviction policy.
+    pub policy: PolicyName,
+    /// The size of the trace ring.
+    pub trace_ring: Bytes,
+    /// Where to record every page reference.
+    pub trace: Option<PathBuf>,
+    /// Whether to print statistics at the end.
+    pub stats: bool,
+    /// Where to write statistics as JSON at the end.
+    pub stats_json: Option<PathBuf>,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            local: None,
+            store: StoreUrl::default(),
+            min_size: DEFAULT_MIN_SIZE,
+            policy: PolicyName::default(),
+            trace_ring: Bytes(192 << 10),
+            trace: None,
+            stats: false,
+            stats_json: None,
+        }
+    }
+}
+
+/// A value that an option cannot take.
+#[derive(Debug, thiserror::Error)]
+#[error("{name} {value:?}: {reason}")]
+pub struct ConfigError {
+    /// The flag or variable, as the user wrote it.
+    pub name: String,
+    /// Its value.
+    pub value: String,
+    /// What is wrong, and what would be right.
+    pub reason: String,
+}
+
+impl Config {
+    /// Reads the settings from variables. An empty variable counts as unset.
+    pub fn from_variables(
+        variables: impl IntoIterator<Item = (OsString, OsString)>,
+    ) -> Result<Self, ConfigError> {
+        let mut config = Self::default();
+        for (name, value) in variables.into_iter().filter(|(_, value)| !value.is_empty()) {
+            if let Some(option) = name.to_str().and_then(Opt::for_variable) {
+                option.apply(&mut config, &option.variable(), &value)?;
+            }
+        }
+        Ok(config)
+    }
+
+    /// The budget: as given, or else what is available less headroom for the program's other
+    /// memory, the kernel's page tables and the store's page cache.
+    pub fn budget(&self) -> Bytes {
+        self.local.unwrap_or_else(|| {
+            let usable = HostMemory::read().available / 4 * 3;
+            Bytes(usable.saturating_sub(16 << 20).max(usable / 2)).max(MIN_LOCAL)
+        })
+    }
+}
+
+/// A message for each `FAR_` variable among `names` that means nothing to far.
+pub fn unknown_variables(names: impl IntoIterator<Item = OsString>) -> Vec<String> {
+    let complain = |name: OsString| {
+        let name = name.to_string_lossy();
+        if !name.starts_with("FAR_") || name == JOB_VARIABLE || Opt::for_variable(&name).is_some() {
+            return None;
+        }
+        let distance = |known: &String| strsim::damerau_levenshtein(known, &name.to_uppercase());
+        let nearest = OPTIONS.iter().map(Opt::variable).min_by_key(distance)?;
+        Some(format!("ignoring unknown variable {}; did you mean {nearest}?", name.escape_debug()))
+    };
+    names.into_iter().filter_map(complain).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn read(name: &str, value: &str) -> Result<Config, ConfigError> {
+        Config::from_variables([(name.into(), value.into())])
+    }
+
+    #[test]
+    fn ordinary_spellings_work() {
+        assert_eq!(read("FAR_LOCAL", " 2 gb\r\n").unwrap().local, Some(Bytes(2 << 30)));
+        assert_eq!(read("FAR_LOCAL", "").unwrap().local, None);
+        assert_eq!(read("FAR_POLICY", "ReadAhead ").unwrap().policy, PolicyName::Readahead);
+        assert!(read("FAR_STATS", "Yes").unwrap().stats);
+        assert!(!read("FAR_STATS", "0").unwrap().stats);
+    }
+
+    #[test]
+    fn a_bad_value_is_named() {
+        for (name, value) in [("FAR_LOCAL", "1K"), ("FAR_POLICY", "lru"), ("FAR_STATS", "maybe")] {
+            let message = read(name, value).unwrap_err().to_string();
+            assert!(message.starts_with(&format!("{name} \"{value}\": ")), "{message}");
+        }
+    }
+
+    #[test]
+    fn a_misspelt_variable_gets_a_suggestion() {
+        let messages = unknown_variables(["FAR_LOCL", "FAR_LOCAL", "FARM"].map(OsString::from));
+        assert_eq!(messages, ["ignoring unknown variable FAR_LOCL; did you mean FAR_LOCAL?"]);
+    }
+}

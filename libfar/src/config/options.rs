@@ -1,0 +1,124 @@
+//! The option table.
+
+use std::ffi::OsStr;
+use std::path::PathBuf;
+
+use super::{Bytes, Config, ConfigError, MIN_LOCAL, PolicyName, Size};
+
+/// One setting: the flag `--NAME`, and the variable `FAR_NAME`.
+pub struct Opt {
+    /// The flag, without its dashes.
+    pub name: &'static str,
+    /// What the help calls its value. A switch has none.
+    pub value_name: Option<&'static str>,
+    /// One line of help.
+    pub help: &'static str,
+    set: fn(&mut Config, &str) -> Result<(), String>,
+}
+
+/// Every setting.
+pub const OPTIONS: &[Opt] = &[
+    Opt {
+        name: "local",
+        value_name: Some("SIZE"),
+        help: "Far pages that each process may hold in RAM: 512M, 1.5G, 50% \
+               [default: about 3/4 of the memory available]",
+        set: |config, text| size_from(MIN_LOCAL, text).map(|size| config.local = Some(size)),
+    },
+    Opt {
+        name: "store",
+        value_name: Some("URL"),
+        help: "Where the other pages go: file:DIR or mem: [default: a temporary directory on disk]",
+        set: |config, text| text.parse().map(|url| config.store = url),
+    },
+    Opt {
+        name: "min-size",
+        value_name: Some("SIZE"),
+        help: "Objects of this size and up are far from the start [default: 2M]",
+        set: |config, text| size_from(Bytes(4096), text).map(|size| config.min_size = size),
+    },
+    Opt {
+        name: "policy",
+        value_name: Some("NAME"),
+        help: "What to prefetch and evict: marb, readahead, or the ablations marb-lru, \
+               marb-streams and marb-prefetch [default: marb]",
+        set: |config, text| one_of(&PolicyName::ALL, text).map(|name| config.policy = name),
+    },
+    Opt {
+        name: "stats",
+        value_name: None,
+        help: "Print paging statistics on stderr at the end",
+        set: |config, text| switch(text).map(|on| config.stats = on),
+    },
+    Opt {
+        name: "stats-json",
+        value_name: Some("FILE"),
+        help: "Write paging statistics to FILE at the end",
+        set: |config, text| path(text).map(|path| config.stats_json = Some(path)),
+    },
+    Opt {
+        name: "trace",
+        value_name: Some("FILE"),
+        help: "Record page references for `far replay`; the job runs much slower",
+        set: |config, text| path(text).map(|path| config.trace = Some(path)),
+    },
+    Opt {
+        name: "trace-ring",
+        value_name: Some("SIZE"),
+        help: "The ring between the emulated record unit and the policy [default: 192K]",
+        set: |config, text| match size_from(Bytes(384), text)? {
+            size if size > Bytes(1 << 30) => Err("the largest is 1 GiB".into()),
+            size => {
+                config.trace_ring = size;
+                Ok(())
+            }
+        },
+    },
+];
+
+impl Opt {
+    /// The option that `variable` sets.
+    pub fn for_variable(variable: &str) -> Option<&'static Opt> {
+        variable.starts_with("FAR_").then(|| OPTIONS.iter().find(|o| o.variable() == variable))?
+    }
+
+    /// The name of the option's variable.
+    pub fn variable(&self) -> String {
+        format!("FAR_{}", self.name.to_uppercase().replace('-', "_"))
+    }
+
+    /// Sets the option. An error calls it `name`, which is how the user wrote it.
+    pub fn apply(&self, config: &mut Config, name: &str, value: &OsStr) -> Result<(), ConfigError> {
+        let text = value.to_str().ok_or_else(|| "not UTF-8".to_owned());
+        text.and_then(|text| (self.set)(config, text.trim())).map_err(|reason| ConfigError {
+            name: name.to_owned(),
+            value: value.to_string_lossy().into_owned(),
+            reason,
+        })
+    }
+}
+
+fn size_from(least: Bytes, text: &str) -> Result<Bytes, String> {
+    match text.parse::<Size>()?.resolve() {
+        size if size < least => Err(format!("that is {size}; give at least {least}")),
+        size => Ok(size),
+    }
+}
+
+fn path(text: &str) -> Result<PathBuf, String> {
+    std::path::absolute(text).map_err(|error| error.to_string())
+}
+
+fn switch(text: &str) -> Result<bool, String> {
+    let on = ["1", "yes", "true", "on"].map(|word| (word, true));
+    let off = ["0", "no", "false", "off"].map(|word| (word, false));
+    one_of(&[on, off].concat(), text)
+}
+
+fn one_of<T: Copy>(choices: &[(&str, T)], text: &str) -> Result<T, String> {
+    let found = choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(text));
+    found.map(|&(_, value)| value).ok_or_else(|| {
+        let names: Vec<_> = choices.iter().map(|&(name, _)| name).collect();
+        format!("expected one of {}", names.join(", "))
+    })
+}

@@ -1,0 +1,13 @@
+//! The runtime behind `far`. The modules are layers, listed from the bottom up: each uses only
+//! those before it. `docs/architecture.md` follows a fault through them.
+
+#[cfg(not(all(target_os = "linux", target_arch = "x86_64", target_env = "gnu")))]
+compile_error!("far runs on x86-64 Linux with glibc");
+
+pub mod addr;
+
+pub mod os;
+
+pub mod config;
+
+pub mod store;

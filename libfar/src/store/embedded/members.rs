@@ -1,0 +1,102 @@
+//! Which processes share a pool, and which of them have died.
+//!
+//! Each member holds a record lock on one byte of the backing file. The kernel drops it on any
+//! kind of exit and on exec, so whoever can take a member's lock may bury that member.
+
+use std::fs::File;
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::SeqCst;
+
+use nix::errno::Errno;
+use nix::fcntl::{FcntlArg, fcntl};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+
+use crate::os::mapping::Mapping;
+
+pub const MAX_MEMBERS: usize = 4096;
+
+const VACANT: u32 = 0;
+/// Has tables, but no process to hold its lock yet.
+const UNBORN: u32 = 1;
+const JOINED: u32 = 2;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct MemberId(pub usize);
+
+/// A parent's watch over a child that has yet to join.
+pub struct Birth {
+    pub child: MemberId,
+    /// Hangs up when the child has joined, has died, or was never made.
+    cord: OwnedFd,
+    state: u32,
+}
+
+/// A state word for each member: one of the constants, under a count of reuses.
+pub struct Members(Mapping<AtomicU32>);
+
+fn phase(state: u32) -> u32 {
+    state % 4
+}
+
+impl Members {
+    pub fn new() -> Result<Self, Errno> {
+        Mapping::shared(MAX_MEMBERS).map(Self)
+    }
+
+    pub fn conceive(&self) -> Option<MemberId> {
+        let next = |state: u32| (phase(state) == VACANT).then_some(state.wrapping_add(4 + UNBORN));
+        self.0
+            .iter()
+            .position(|state| state.fetch_update(SeqCst, SeqCst, next).is_ok())
+            .map(MemberId)
+    }
+
+    /// Makes a place for a child. The child holds the descriptor until it has joined.
+    pub fn expect_child(&self) -> io::Result<(Birth, OwnedFd)> {
+        let (ours, theirs) = io::pipe()?;
+        let crowded = || io::Error::other(format!("{MAX_MEMBERS} processes share it already"));
+        let child = self.conceive().ok_or_else(crowded)?;
+        Ok((Birth { child, cord: ours.into(), state: self.0[child.0].load(SeqCst) }, theirs.into()))
+    }
+
+    pub fn join(&self, id: MemberId, file: &File) -> io::Result<()> {
+        // Whoever buried the last member in this place may not have let go yet.
+        fcntl(file, FcntlArg::F_SETLKW(&byte_lock(id, libc::F_WRLCK)))?;
+        self.0[id.0].fetch_add(JOINED - UNBORN, SeqCst);
+        Ok(())
+    }
+
+    /// Whether a birth is over. A child that never joined is left looking like one that died.
+    pub fn settle(&self, birth: &Birth) -> bool {
+        let mut cord = [PollFd::new(birth.cord.as_fd(), PollFlags::POLLIN)];
+        let over = poll(&mut cord, PollTimeout::ZERO) == Ok(1);
+        if over {
+            let joined = birth.state - UNBORN + JOINED;
+            let _ = self.0[birth.child.0].compare_exchange(birth.state, joined, SeqCst, SeqCst);
+        }
+        over
+    }
+
+    /// Calls `bury` for each dead member and makes its place vacant. If the caller dies meanwhile,
+    /// the next one takes over.
+    pub fn bury_dead(&self, me: MemberId, file: &File, mut bury: impl FnMut(MemberId)) {
+        let lock = |id, kind| fcntl(file, FcntlArg::F_SETLK(&byte_lock(id, kind))).is_ok();
+        for (id, state) in (0..).map(MemberId).zip(self.0.iter()) {
+            let joined = || phase(state.load(SeqCst)) == JOINED;
+            if id != me && joined() && lock(id, libc::F_WRLCK) {
+                if joined() {
+                    bury(id);
+                    state.fetch_sub(JOINED - VACANT, SeqCst);
+                }
+                lock(id, libc::F_UNLCK);
+            }
+        }
+    }
+}
+
+fn byte_lock(id: MemberId, kind: i32) -> libc::flock {
+    let (l_type, l_whence) = (kind as i16, libc::SEEK_SET as i16);
+    libc::flock { l_type, l_whence, l_start: id.0 as i64, l_len: 1, l_pid: 0 }
+}

@@ -1,0 +1,116 @@
+//! The stores that need no server: an unlinked file on disk, or one in RAM.
+//!
+//! A process and its forked descendants share one pool. Nothing in it is locked, so a member that
+//! is stopped or killed at a bad moment holds up no other.
+
+mod backing;
+mod channel;
+mod free_queue;
+mod members;
+mod pool;
+mod spill_directory;
+
+use std::os::fd::OwnedFd;
+use std::path::Path;
+use std::sync::{Arc, Mutex};
+
+use backing::Backing;
+use members::{Birth, MemberId};
+use pool::Pool;
+
+use super::{Channel, Inheritance, Lane, Store, StoreError};
+use crate::config::Bytes;
+
+pub fn in_file(
+    directory: Option<&Path>,
+    size: Option<Bytes>,
+) -> Result<Box<dyn Store>, StoreError> {
+    Embedded::found(Backing::on_disk(directory)?, size)
+}
+
+pub fn in_memory(size: Option<Bytes>) -> Result<Box<dyn Store>, StoreError> {
+    Embedded::found(Backing::in_memory(size)?, size)
+}
+
+/// One process's place in a pool.
+struct Member {
+    id: MemberId,
+    pool: Arc<Pool>,
+    backing: Backing,
+}
+
+struct Embedded {
+    member: Arc<Member>,
+    births: Mutex<Vec<Birth>>,
+}
+
+impl Embedded {
+    fn found(backing: Backing, size: Option<Bytes>) -> Result<Box<dyn Store>, StoreError> {
+        let pool = Pool::new(size.unwrap_or(backing.room()).min(backing.room()).pages())
+            .map_err(|errno| backing.error("map the tables of", errno.into()))?;
+        let id = pool.members.conceive().expect("a new pool has no members");
+        Self::join(Member { id, pool: Arc::new(pool), backing })
+    }
+
+    fn join(member: Member) -> Result<Box<dyn Store>, StoreError> {
+        let Member { id, pool, backing } = &member;
+        pool.members.join(*id, backing.file()).map_err(|error| backing.error("lock", error))?;
+        Ok(Box::new(Self { member: Arc::new(member), births: Mutex::default() }))
+    }
+}
+
+impl Store for Embedded {
+    fn slots(&self) -> u32 {
+        self.member.pool.capacity() as u32
+    }
+
+    fn channel(&self, lane: Lane) -> Result<Box<dyn Channel>, StoreError> {
+        Ok(Box::new(channel::EmbeddedChannel::new(self.member.clone(), lane)?))
+    }
+
+    fn snapshot(&self) -> Result<Inheritance, StoreError> {
+        let Member { id, pool, backing } = &*self.member;
+        let failed = |error| backing.error("share", error);
+        let file = OwnedFd::from(backing.file().try_clone().map_err(failed)?);
+        let (birth, cord) = pool.members.expect_child().map_err(failed)?;
+        pool.share(*id, birth.child);
+        let token = birth.child.0.to_le_bytes().into();
+        self.births.lock().unwrap().push(birth);
+        Ok(Inheritance { token, descriptors: vec![file, cord] })
+    }
+
+    fn inherit(&self, inheritance: Inheritance) -> Result<Box<dyn Store>, StoreError> {
+        let id = MemberId(usize::from_le_bytes(inheritance.token.try_into().expect("our token")));
+        // The cord stays open until the child has joined.
+        let [file, _cord] = inheritance.descriptors.try_into().expect("our descriptors");
+        let backing = self.member.backing.with_file(file.into());
+        Self::join(Member { id, pool: self.member.pool.clone(), backing })
+    }
+
+    fn maintain(&self) {
+        let Member { id, pool, backing } = &*self.member;
+        self.births.lock().unwrap().retain(|birth| !pool.members.settle(birth));
+        pool.members.bury_dead(*id, backing.file(), |dead| pool.release_all(dead, backing));
+    }
+
+    fn caveat(&self) -> Option<String> {
+        self.member.backing.caveat()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::store::contract;
+
+    #[test]
+    fn both_stores_keep_the_contract() {
+        for seed in 0..10 {
+            contract::behaves_like_a_model(in_memory(Some(Bytes(8 << 20))).unwrap(), seed);
+            contract::behaves_like_a_model(in_file(None, None).unwrap(), seed);
+        }
+        let size = Some(Bytes::of_pages(100));
+        contract::fills_up_and_recovers(in_memory(size).unwrap(), 100);
+        contract::fills_up_and_recovers(in_file(None, size).unwrap(), 100);
+    }
+}
