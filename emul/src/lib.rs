@@ -1,3 +1,4 @@
 //! Hardware that nobody can buy, emulated as state machines with no I/O and no clock.
 
 pub mod record_unit;
+pub mod rnic;
