@@ -1,9 +1,11 @@
 //! What every store must do, as checks that its tests can run.
 
 use std::collections::BTreeMap;
+use std::sync::atomic::Ordering::Relaxed;
 
+use super::lines::{Atomic, LINE_SIZE, LineOp, LineReply, LineRequest};
 use super::{Channel, Completion, Lane, Request, Slot, Store, StoreError, SwapAddr};
-use crate::addr::Page;
+use crate::addr::{PAGE_SIZE, Page};
 
 /// A page that differs in every word from that of any other stamp.
 pub fn page(stamp: u64) -> Page {
@@ -117,5 +119,90 @@ pub fn fills_up_and_recovers(store: Box<dyn Store>, room: u32) {
     parent.invalidate((0..2).map(Slot));
     child.write(&[Slot(0), Slot(1)], &mut rng);
     parent.verify();
+    child.verify();
+}
+
+fn any_line_request(rng: &mut fastrand::Rng, model: &[Page], frozen: usize) -> LineRequest {
+    // Few lines, so that requests in flight together depend on each other.
+    let (slot, offset) = (rng.usize(..model.len()), PAGE_SIZE - rng.usize(1..200));
+    let (operand, mut bytes) = (rng.u64(..), [0; LINE_SIZE]);
+    let word = u64::from_le_bytes(model[slot].0.as_chunks().0[offset / 8]);
+    let swap = Atomic::CompareSwap { expected: word ^ rng.u64(..2), new: operand };
+    let others = [Atomic::Swap, Atomic::Add, Atomic::And, Atomic::Or, Atomic::Xor];
+    rng.fill(&mut bytes);
+    let op = match rng.usize(..9) {
+        _ if slot < frozen => LineOp::Read,
+        kind @ 0..5 => LineOp::Atomic(others[kind](operand)),
+        5 => LineOp::Atomic(swap),
+        6 => LineOp::Write { mask: operand | 0xff << rng.u8(..64), bytes },
+        _ => LineOp::Read,
+    };
+    let at = SwapAddr { slot: Slot(slot as u32), frozen: slot < frozen };
+    LineRequest { at, offset: offset as u16, op }
+}
+
+fn apply_to_model(request: &LineRequest, model: &mut [Page]) -> LineReply {
+    let (page, offset) = (&mut model[request.at.slot.0 as usize].0, usize::from(request.offset));
+    match request.op {
+        LineOp::Read => LineReply::Line(page.as_chunks().0[offset / LINE_SIZE]),
+        LineOp::Write { mask, bytes } => {
+            let line = &mut page[offset / LINE_SIZE * LINE_SIZE..];
+            (0..LINE_SIZE).filter(|at| mask >> at & 1 == 1).for_each(|at| line[at] = bytes[at]);
+            LineReply::Written
+        }
+        LineOp::Atomic(change) => {
+            let word = &mut page.as_chunks_mut().0[offset / 8];
+            let old = u64::from_le_bytes(*word);
+            *word = change.applied_to(old).to_le_bytes();
+            LineReply::Old(old)
+        }
+    }
+}
+
+/// Random line operations, two batches at a time, agree with a model and with later loads.
+pub fn lines_behave_like_a_model(store: Box<dyn Store>, seed: u64) {
+    const FROZEN: usize = 2;
+    assert!(store.has_lines());
+    let mut rng = fastrand::Rng::with_seed(seed);
+    let mut client = Client::new(store, BTreeMap::new());
+    let slots = Vec::from_iter((0..8).map(Slot));
+    client.write(&slots[..FROZEN], &mut rng);
+    let mut child = client.fork();
+    client.write(&slots[FROZEN..], &mut rng);
+    let mut model = Vec::from_iter(client.model.values().map(|&(stamp, _)| page(stamp)));
+    let mut channel = client.store.channel(Lane::Demand).unwrap();
+    for _ in 0..3 {
+        let batches = [rng.usize(1..400), rng.usize(1..20)].map(|count| {
+            let next = |_| {
+                let request = any_line_request(&mut rng, &model, FROZEN);
+                (request, Some(apply_to_model(&request, &mut model)))
+            };
+            (0..count).map(next).unzip::<_, _, Vec<_>, Vec<_>>()
+        });
+        batches.iter().for_each(|(batch, _)| channel.submit_lines(batch));
+        for (batch, mut replies) in batches {
+            channel.complete_lines(&batch, &mut |index, reply| {
+                assert_eq!(Some(reply.unwrap()), replies[index].take(), "{:?}", batch[index]);
+            });
+            assert!(replies.iter().all(Option::is_none), "a request went unreported");
+        }
+    }
+    for (&slot, &(_, frozen)) in &client.model {
+        let (at, expected) = (SwapAddr { slot, frozen }, &mut model[slot.0 as usize]);
+        if let Some(pages) = client.store.mapped_pages() {
+            assert_eq!(
+                pages.page(at, true).map(|page| page.0[0].store(7, Relaxed)).is_none(),
+                frozen
+            );
+            expected.0[..8]
+                .copy_from_slice(&pages.page(at, false).unwrap().0[0].load(Relaxed).to_le_bytes());
+        }
+        let mut loaded = None;
+        client.channel.execute(&[Request::Load(at)], &mut |completion| match completion {
+            Completion::Loaded { pages, .. } => loaded = Some(pages[0].clone()),
+            Completion::Failed { error, .. } => panic!("{error}"),
+        });
+        assert!(loaded.as_ref() == Some(expected));
+    }
     child.verify();
 }

@@ -7,10 +7,17 @@
 //! A fork moves every mapped slot to a second, read-only table and gives the child a copy of that
 //! table: see [`snapshot`].
 
+pub mod contract;
 mod embedded;
+pub mod lines;
+mod shared_page;
 pub mod snapshot;
 
 use std::os::fd::OwnedFd;
+use std::sync::Arc;
+
+use lines::{LineReport, LineRequest, MappedPages};
+pub use shared_page::SharedPage;
 
 use crate::addr::Page;
 use crate::config::{Config, StoreUrl};
@@ -97,6 +104,16 @@ pub trait Channel: Send {
         self.submit(batch);
         self.complete(batch, report);
     }
+
+    /// Starts a batch of line operations. Several may be in flight, but no batch of pages.
+    fn submit_lines(&mut self, _batch: &[LineRequest]) {}
+
+    /// Waits for the oldest batch of lines in flight, which the caller passes again, and reports
+    /// each request exactly once, in any order. All fail unless the store [`Store::has_lines`].
+    fn complete_lines(&mut self, batch: &[LineRequest], report: LineReport<'_>) {
+        let error = StoreError::Failed("this store has no line access".into());
+        (0..batch.len()).for_each(|index| report(index, Err(&error)));
+    }
 }
 
 /// What a forked child needs to take up its copy of the parent's table.
@@ -127,6 +144,17 @@ pub trait Store: Send + Sync {
     /// here, its locks may be held for ever, and it is never dropped.
     fn inherit(&self, inheritance: Inheritance) -> Result<Box<dyn Store>, StoreError>;
 
+    /// Whether its channels carry out line operations.
+    fn has_lines(&self) -> bool {
+        false
+    }
+
+    /// A way to its pages that needs no channel, if they are mapped into this process. A forked
+    /// child must ask its own store again.
+    fn mapped_pages(&self) -> Option<Arc<dyn MappedPages>> {
+        None
+    }
+
     /// Housekeeping, called a few times a second and before each snapshot.
     fn maintain(&self) {}
 
@@ -143,6 +171,3 @@ pub fn open(config: &Config) -> Result<Box<dyn Store>, StoreError> {
         StoreUrl::Mem { size } => embedded::in_memory(*size),
     }
 }
-
-#[cfg(test)]
-pub(crate) mod contract;

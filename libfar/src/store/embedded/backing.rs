@@ -21,7 +21,7 @@ use crate::config::Bytes;
 use crate::os::host_memory::HostMemory;
 use crate::os::mapping::Mapping;
 use crate::os::mm::{self, Hint};
-use crate::store::StoreError;
+use crate::store::{SharedPage, StoreError};
 
 pub struct Backing {
     file: File,
@@ -45,7 +45,7 @@ enum Medium {
         fell_back_to_ram: bool,
     },
     /// Mapped, so that a load copies straight from the pool into the program's page.
-    Memory(Mapping<Page>),
+    Memory(Mapping<SharedPage>),
 }
 
 fn offset(page: PoolPage) -> i64 {
@@ -79,7 +79,7 @@ impl Backing {
         let failed = |errno| StoreError::Failed(format!("cannot make the store mem: ({errno})"));
         let room = size.unwrap_or_else(|| Bytes(HostMemory::read().total));
         let file = File::from(memfd_create("far-pool", MFdFlags::MFD_CLOEXEC).map_err(failed)?);
-        // SAFETY: only pages that were written are lent, and nobody writes to a page being loaded.
+        // SAFETY: only pages that were written are used, and they are atomic.
         let view = unsafe { Mapping::of_file(file.as_fd(), room.pages() + 2) }.map_err(failed)?;
         let about = About { name: "mem:".into(), room, medium: Medium::Memory(view) };
         Ok(Self::new(file, Arc::new(about)))
@@ -120,6 +120,15 @@ impl Backing {
         }
     }
 
+    /// The pages, by their number in the pool, if they are mapped.
+    pub fn view(&self) -> Option<&[SharedPage]> {
+        if let Medium::Memory(view) = &self.about.medium { Some(view) } else { None }
+    }
+
+    pub fn missing(&self) -> StoreError {
+        self.error("find a page in", io::ErrorKind::NotFound.into())
+    }
+
     /// Starts reading in the background.
     pub fn will_read(&self, first: PoolPage, pages: usize) {
         if let Medium::Disk { .. } = self.about.medium {
@@ -131,7 +140,8 @@ impl Backing {
     /// As many pages as `buffer` holds, which is filled only if they cannot be lent.
     pub fn read<'a>(&'a self, first: PoolPage, buffer: &'a mut [Page]) -> io::Result<&'a [Page]> {
         if let Medium::Memory(view) = &self.about.medium {
-            return Ok(&view[first.0 as usize..][..buffer.len()]);
+            // SAFETY: nobody writes to a page that is being loaded.
+            return Ok(unsafe { SharedPage::lend(&view[first.0 as usize..][..buffer.len()]) });
         }
         self.file.read_exact_at(Page::bytes_mut(buffer), offset(first) as u64)?;
         Ok(buffer)

@@ -1,12 +1,13 @@
 //! Carries out batches on a pool, with one system call for each run of neighbouring pages.
 
-use std::io::{self, IoSlice};
+use std::io::IoSlice;
 use std::sync::Arc;
 
 use super::Member;
 use super::free_queue::PoolPage;
 use crate::addr::Page;
 use crate::os::mapping::Mapping;
+use crate::store::lines::{self, LineReport, LineRequest};
 use crate::store::{
     CHANNEL_BUFFER_PAGES, Channel, Completion, Lane, Request, Slot, StoreError, SwapAddr,
 };
@@ -46,10 +47,7 @@ impl EmbeddedChannel {
             let Request::Load(at) = *request else { continue };
             match pool.translate(*id, at) {
                 Some(page) => self.located.push((index, page)),
-                None => {
-                    let error = &backing.error("find a page in", io::ErrorKind::NotFound.into());
-                    report(Completion::Failed { index, error });
-                }
+                None => report(Completion::Failed { index, error: &backing.missing() }),
             }
         }
     }
@@ -122,5 +120,9 @@ impl Channel for EmbeddedChannel {
         pool.release(*id, batch.iter().filter_map(invalidated), backing);
         self.store(batch, report);
         self.load(batch, report);
+    }
+
+    fn complete_lines(&mut self, batch: &[LineRequest], report: LineReport<'_>) {
+        lines::apply_all(&*self.member, batch, || self.member.backing.missing(), report);
     }
 }

@@ -18,7 +18,8 @@ use backing::Backing;
 use members::{Birth, MemberId};
 use pool::Pool;
 
-use super::{Channel, Inheritance, Lane, Store, StoreError};
+use super::lines::MappedPages;
+use super::{Channel, Inheritance, Lane, SharedPage, Store, StoreError, SwapAddr};
 use crate::config::Bytes;
 
 pub fn in_file(
@@ -37,6 +38,13 @@ struct Member {
     id: MemberId,
     pool: Arc<Pool>,
     backing: Backing,
+}
+
+impl MappedPages for Member {
+    fn page(&self, at: SwapAddr, to_write: bool) -> Option<&SharedPage> {
+        let page = self.pool.translate(self.id, at).filter(|_| !(at.frozen && to_write))?;
+        self.backing.view()?.get(page.0 as usize)
+    }
 }
 
 struct Embedded {
@@ -87,6 +95,14 @@ impl Store for Embedded {
         Self::join(Member { id, pool: self.member.pool.clone(), backing })
     }
 
+    fn has_lines(&self) -> bool {
+        self.member.backing.view().is_some()
+    }
+
+    fn mapped_pages(&self) -> Option<Arc<dyn MappedPages>> {
+        self.has_lines().then(|| self.member.clone() as _)
+    }
+
     fn maintain(&self) {
         let Member { id, pool, backing } = &*self.member;
         self.births.lock().unwrap().retain(|birth| !pool.members.settle(birth));
@@ -110,6 +126,7 @@ mod tests {
             contract::behaves_like_a_model(in_file(None, None).unwrap(), seed);
         }
         let size = Some(Bytes::of_pages(100));
+        contract::lines_behave_like_a_model(in_memory(size).unwrap(), 0);
         contract::fills_up_and_recovers(in_memory(size).unwrap(), 100);
         contract::fills_up_and_recovers(in_file(None, size).unwrap(), 100);
     }
