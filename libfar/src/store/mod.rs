@@ -10,6 +10,7 @@
 pub mod contract;
 mod embedded;
 pub mod lines;
+pub mod odrp;
 mod shared_page;
 pub mod snapshot;
 
