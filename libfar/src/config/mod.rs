@@ -1,15 +1,23 @@
 //! What the user asked for. One table, [`OPTIONS`], yields the flags, the variables and the help.
 
+mod key;
+mod node_url;
 mod options;
 mod size;
 mod store_url;
+mod time;
 
 use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
+use std::time::Duration;
 
+pub use key::{KEY_VARIABLE, Key};
+pub use node_url::{HostPort, NodeUrl};
 pub use options::{OPTIONS, Opt};
 pub use size::{Bytes, Size};
 pub use store_url::StoreUrl;
+pub use time::duration;
 
 use crate::os::host_memory::HostMemory;
 
@@ -54,6 +62,10 @@ pub struct Config {
     pub local: Option<Bytes>,
     /// Where pages go.
     pub store: StoreUrl,
+    /// What memory nodes must be shown.
+    pub key: Option<Key>,
+    /// How long a server may be silent before it counts as lost.
+    pub timeout: Duration,
     /// The size from which an object goes to the extended region at once.
     pub min_size: Bytes,
     /// The prefetch and eviction policy.
@@ -73,6 +85,8 @@ impl Default for Config {
         Self {
             local: None,
             store: StoreUrl::default(),
+            key: None,
+            timeout: Duration::from_secs(10),
             min_size: DEFAULT_MIN_SIZE,
             policy: PolicyName::default(),
             trace_ring: Bytes(192 << 10),
@@ -104,6 +118,10 @@ impl Config {
         for (name, value) in variables.into_iter().filter(|(_, value)| !value.is_empty()) {
             if let Some(option) = name.to_str().and_then(Opt::for_variable) {
                 option.apply(&mut config, &option.variable(), &value)?;
+            } else if name == KEY_VARIABLE && config.key.is_none() {
+                let refuse =
+                    |reason| ConfigError { name: KEY_VARIABLE.into(), value: "...".into(), reason };
+                config.key = Some(Key::new(value.as_bytes()).map_err(refuse)?);
             }
         }
         Ok(config)
@@ -123,7 +141,10 @@ impl Config {
 pub fn unknown_variables(names: impl IntoIterator<Item = OsString>) -> Vec<String> {
     let complain = |name: OsString| {
         let name = name.to_string_lossy();
-        if !name.starts_with("FAR_") || name == JOB_VARIABLE || Opt::for_variable(&name).is_some() {
+        if !name.starts_with("FAR_")
+            || [JOB_VARIABLE, KEY_VARIABLE].contains(&&*name)
+            || Opt::for_variable(&name).is_some()
+        {
             return None;
         }
         let distance = |known: &String| strsim::damerau_levenshtein(known, &name.to_uppercase());

@@ -3,7 +3,7 @@
 use std::ffi::OsStr;
 use std::path::PathBuf;
 
-use super::{Bytes, Config, ConfigError, MIN_LOCAL, PolicyName, Size};
+use super::{Bytes, Config, ConfigError, Key, MIN_LOCAL, PolicyName, Size, duration};
 
 /// One setting: the flag `--NAME`, and the variable `FAR_NAME`.
 pub struct Opt {
@@ -28,8 +28,21 @@ pub const OPTIONS: &[Opt] = &[
     Opt {
         name: "store",
         value_name: Some("URL"),
-        help: "Where the other pages go: file:DIR or mem: [default: a temporary directory on disk]",
+        help: "Where the other pages go: file:DIR, mem:, shm:PATH or tcp://HOST:PORT \
+               [default: a temporary directory on disk]",
         set: |config, text| text.parse().map(|url| config.store = url),
+    },
+    Opt {
+        name: "key-file",
+        value_name: Some("FILE"),
+        help: "A file with the memory node's key [default: the key in FAR_KEY]",
+        set: |config, text| Key::read(&path(text)?).map(|key| config.key = Some(key)),
+    },
+    Opt {
+        name: "timeout",
+        value_name: Some("TIME"),
+        help: "How long a server may be silent before it counts as lost [default: 10s]",
+        set: |config, text| duration(text).map(|time| config.timeout = time),
     },
     Opt {
         name: "min-size",

@@ -4,7 +4,7 @@ use std::fmt;
 use std::path::PathBuf;
 use std::str::FromStr;
 
-use super::{Bytes, Size};
+use super::{Bytes, NodeUrl, Size};
 
 /// Where pages go. Printing one and parsing that gives the same store from any directory.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -21,6 +21,8 @@ pub enum StoreUrl {
         /// The most to put in it. By default, the machine's RAM.
         size: Option<Bytes>,
     },
+    /// A memory node.
+    Node(NodeUrl),
 }
 
 impl Default for StoreUrl {
@@ -33,13 +35,18 @@ impl FromStr for StoreUrl {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let not_a_store = || "not a store; write file:DIR or mem:".to_owned();
+        let not_a_store =
+            || "not a store; write file:DIR, mem:, shm:PATH or tcp://HOST:PORT".to_owned();
         let (scheme, rest) = text.trim().split_once(':').ok_or_else(not_a_store)?;
+        let scheme = scheme.to_ascii_lowercase();
+        if let Some(node) = NodeUrl::with_scheme(&scheme, rest) {
+            return node.map(Self::Node);
+        }
         let (place, size) = match rest.rsplit_once("?size=") {
             Some((place, size)) => (place, Some(size.parse::<Size>()?.resolve())),
             None => (rest, None),
         };
-        match (scheme.to_ascii_lowercase().as_str(), place.strip_prefix("//").unwrap_or(place)) {
+        match (scheme.as_str(), place.strip_prefix("//").unwrap_or(place)) {
             ("mem", "") => Ok(Self::Mem { size }),
             ("file", "") => Ok(Self::File { directory: None, size }),
             ("file", path) => {
@@ -62,6 +69,7 @@ impl fmt::Display for StoreUrl {
                 f.write_str("mem:")?;
                 size
             }
+            Self::Node(url) => return url.fmt(f),
         };
         size.map_or(Ok(()), |size| write!(f, "?size={}", size.0))
     }
@@ -77,6 +85,9 @@ mod tests {
             ("MEM:", "mem:"),
             ("mem://?size=1k", "mem:?size=1024"),
             ("file:", "file:"),
+            ("TCP://Node7:7400/", "tcp://node7:7400"),
+            ("tcp://[::1]:1", "tcp://[::1]:1"),
+            ("shm:///run/far", "shm:/run/far"),
             (" file:///a b/c ", "file:/a b/c"),
         ] {
             assert_eq!(typed.parse::<StoreUrl>().unwrap().to_string(), printed);
@@ -85,7 +96,18 @@ mod tests {
 
     #[test]
     fn other_text_is_refused() {
-        for text in ["", "/var/tmp", "disk:/x", "mem:x", "mem:?size=lots"] {
+        for text in [
+            "",
+            "/var/tmp",
+            "disk:/x",
+            "mem:x",
+            "mem:?size=lots",
+            "shm:",
+            "tcp://a",
+            "tcp://:1",
+            "tcp://::1",
+            "tcp://a:65536",
+        ] {
             assert!(text.parse::<StoreUrl>().is_err(), "{text}");
         }
     }

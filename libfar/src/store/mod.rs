@@ -11,8 +11,11 @@ pub mod contract;
 mod embedded;
 pub mod lines;
 pub mod odrp;
+mod patience;
+pub mod remote;
 mod shared_page;
 pub mod snapshot;
+pub mod wire;
 
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
@@ -77,6 +80,9 @@ pub enum StoreError {
     /// No room now. There may be later.
     #[error("the store {0} is full")]
     Full(String),
+    /// The store has stopped answering, and all that it held is gone. The sentence names it.
+    #[error("{0}")]
+    Lost(String),
     /// Anything else, as a sentence that names the store.
     #[error("{0}")]
     Failed(String),
@@ -159,6 +165,14 @@ pub trait Store: Send + Sync {
     /// Housekeeping, called a few times a second and before each snapshot.
     fn maintain(&self) {}
 
+    /// Finds out, over repeated calls and without waiting, whether an idle store is [lost]. It is
+    /// for those who have other copies: a store that is never probed gets longer to come back.
+    ///
+    /// [lost]: StoreError::Lost
+    fn probe(&self) -> Result<(), StoreError> {
+        Ok(())
+    }
+
     /// Something that the user should hear once about this store.
     fn caveat(&self) -> Option<String> {
         None
@@ -170,5 +184,6 @@ pub fn open(config: &Config) -> Result<Box<dyn Store>, StoreError> {
     match &config.store {
         StoreUrl::File { directory, size } => embedded::in_file(directory.as_deref(), *size),
         StoreUrl::Mem { size } => embedded::in_memory(*size),
+        StoreUrl::Node(url) => remote::open(url, config),
     }
 }

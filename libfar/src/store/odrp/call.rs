@@ -19,6 +19,16 @@ impl Chain {
     pub const ALL: [Self; 4] =
         [Self::Load, Self::MappedStore, Self::UnmappedStore, Self::Invalidate];
 
+    /// The chain for a request. A frozen slot's invalidate has none: the node's CPU does that.
+    pub fn serving(request: &Request<'_>) -> Option<Self> {
+        match request {
+            Request::Load(_) => Some(Self::Load),
+            Request::MappedStore(..) => Some(Self::MappedStore),
+            Request::UnmappedStore(..) => Some(Self::UnmappedStore),
+            Request::Invalidate(at) => (!at.frozen).then_some(Self::Invalidate),
+        }
+    }
+
     /// Its name in reports.
     pub fn name(self) -> &'static str {
         ["load", "mapped_store", "unmapped_store", "invalidate"][self as usize]
@@ -93,16 +103,15 @@ impl Caller {
         Self { geometry, client, laps: Default::default() }
     }
 
-    /// The next call, and its page. A frozen slot's invalidate has none: the node's CPU does that.
+    /// The next call, and its page, if a chain serves the request.
     #[inline]
     pub fn call<'a>(&mut self, request: &Request<'a>) -> Option<(Call, Option<&'a Page>)> {
-        let live = |slot| SwapAddr { slot, frozen: false };
-        let (chain, at, page) = match *request {
-            Request::Load(at) => (Chain::Load, at, None),
-            Request::MappedStore(slot, page) => (Chain::MappedStore, live(slot), Some(page)),
-            Request::UnmappedStore(slot, page) => (Chain::UnmappedStore, live(slot), Some(page)),
-            Request::Invalidate(SwapAddr { frozen: true, .. }) => return None,
-            Request::Invalidate(at) => (Chain::Invalidate, at, None),
+        let chain = Chain::serving(request)?;
+        let (at, page) = match *request {
+            Request::Load(at) | Request::Invalidate(at) => (at, None),
+            Request::MappedStore(slot, page) | Request::UnmappedStore(slot, page) => {
+                (SwapAddr { slot, frozen: false }, Some(page))
+            }
         };
         let lap = &mut self.laps[chain as usize];
         let recycle = Recycle::for_lap(std::mem::replace(lap, lap.wrapping_add(1)));

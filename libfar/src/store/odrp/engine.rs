@@ -6,10 +6,9 @@ use std::time::Instant;
 use far_emul::rnic::{Domain, Fault, Field, Progress, QueuePair};
 
 use super::assembler::{Label, PROLOGUE, Program};
-use super::wiring::{self, ChainBus, NULL, OWN_HOST, PAGES};
+use super::wiring::{self, ChainBus, NULL, PAGES};
 use super::{Call, Chain, ClientId, Geometry, PageAddr, Pool, Refusal, chains};
 use crate::addr::PAGE_SIZE;
-use crate::store::SharedPage;
 
 /// A chain in its queue pair.
 struct Queue {
@@ -72,8 +71,8 @@ impl Queue {
     }
 }
 
-/// What a chain sent back: for a load, the page, lent from the pool.
-pub type Outcome<'a> = Result<Option<&'a SharedPage>, Refusal>;
+/// What a chain sent back: for a load, the page, which the caller takes from the pool itself.
+pub type Outcome = Result<Option<PageAddr>, Refusal>;
 
 /// Runs the chains of one connection. Its caller sees to it that no two chains of a client are at
 /// work on one slot at once.
@@ -103,12 +102,7 @@ impl Engine {
 
     /// Runs a chain to its end.
     #[inline]
-    pub fn run<'a>(
-        &mut self,
-        pool: &'a Pool,
-        call: &Call,
-        page: Option<&[u8; PAGE_SIZE]>,
-    ) -> Outcome<'a> {
+    pub fn run(&mut self, pool: &Pool, call: &Call, page: Option<&[u8; PAGE_SIZE]>) -> Outcome {
         loop {
             self.start(pool, call, page)?;
             let (pair, domain, mut bus) = self.queue(pool, call.chain).parts(pool);
@@ -158,7 +152,7 @@ impl Engine {
 
     /// Reads the outcome off a chain that has stopped. With none, the call is to be started again.
     #[inline]
-    pub(super) fn finish<'a>(&mut self, pool: &'a Pool, chain: Chain) -> Option<Outcome<'a>> {
+    pub(super) fn finish(&mut self, pool: &Pool, chain: Chain) -> Option<Outcome> {
         let account = pool.account(self.client);
         let queue = self.queue(pool, chain);
         let completions = queue.pair.completions() - queue.completed;
@@ -170,9 +164,8 @@ impl Engine {
             if queue.pair.fault().is_some() {
                 queue.restart(pool, queue.lap);
             }
-            Some(Ok(
-                (queue.transmitted < OWN_HOST).then(|| pool.page_at(queue.transmitted as usize))
-            ))
+            let offset = || queue.transmitted as usize - pool.geometry().frames().start;
+            Some(Ok((chain == Chain::Load).then(|| PageAddr::nth(offset() / PAGE_SIZE))))
         };
         if moves_a_page(chain) {
             let counter =

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use super::*;
 use crate::addr::Page;
 use crate::store::snapshot::TableEntry;
-use crate::store::{Request, SharedPage, Slot, SwapAddr};
+use crate::store::{Request, Slot, SwapAddr};
 
 const SLOTS: u32 = 6;
 const CLIENTS: usize = 4;
@@ -17,7 +17,8 @@ fn stamped(stamp: u64) -> Page {
     page
 }
 
-fn stamp_of(page: &SharedPage) -> u64 {
+fn stamp_of(pool: &Pool, page: PageAddr) -> u64 {
+    let page = &pool.frames()[page.index()];
     assert_eq!(page.0[0].load(SeqCst), page.0[511].load(SeqCst));
     page.0[0].load(SeqCst)
 }
@@ -45,7 +46,10 @@ impl Client {
 
     fn run(&mut self, pool: &Pool, call: Call, stamp: u64) -> Result<Option<u64>, Refusal> {
         let page = call.chain.takes_page().then(|| stamped(stamp));
-        Ok(self.engine.run(pool, &call, page.as_ref().map(|page| &page.0))?.map(stamp_of))
+        Ok(self
+            .engine
+            .run(pool, &call, page.as_ref().map(|page| &page.0))?
+            .map(|page| stamp_of(pool, page)))
     }
 
     fn store(&mut self, pool: &Pool, slot: u32, stamp: u64) -> Result<Option<u64>, Refusal> {
@@ -89,7 +93,7 @@ impl Client {
             (Chain::UnmappedStore, Some(Err(Refusal::Full))) => return true,
             (_, Some(Err(refusal))) => panic!("{call:?}: {refusal}"),
             (Chain::Load, Some(Ok(page))) => {
-                assert_eq!(stamp_of(page.unwrap()), self.model[&slot].0)
+                assert_eq!(stamp_of(pool, page.unwrap()), self.model[&slot].0)
             }
             (Chain::Invalidate, _) => drop(self.model.remove(&slot)),
             _ => drop(self.model.insert(slot, (stamp, false))),

@@ -1,0 +1,85 @@
+//! The names of memory nodes, for `--store` and for `--listen`.
+
+use std::fmt;
+use std::path::PathBuf;
+use std::str::FromStr;
+
+/// Where a memory node is.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum NodeUrl {
+    /// `shm:PATH`, the socket of a node on this machine whose pool clients map.
+    Shm(PathBuf),
+    /// `tcp://HOST:PORT`.
+    Tcp(HostPort),
+}
+
+/// A host's name or address, and a port.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct HostPort {
+    /// In lower case, and without the brackets of an IPv6 address.
+    pub host: String,
+    /// The port.
+    pub port: u16,
+}
+
+impl FromStr for HostPort {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let (host, port) = text.rsplit_once(':').ok_or("no port; write HOST:PORT")?;
+        let port = port.trim().parse().map_err(|_| "the port must be a number up to 65535")?;
+        let in_brackets = host.strip_prefix('[').and_then(|host| host.strip_suffix(']'));
+        let allowed = |c: char| {
+            c.is_ascii_alphanumeric()
+                || "-._".contains(c)
+                || in_brackets.is_some() && ":%".contains(c)
+        };
+        match in_brackets.unwrap_or(host) {
+            host if !host.is_empty() && host.chars().all(allowed) => {
+                Ok(Self { host: host.to_ascii_lowercase(), port })
+            }
+            _ => Err("not a host; write it like node7:7400, 192.0.2.7:7400 or [::1]:7400".into()),
+        }
+    }
+}
+
+impl fmt::Display for HostPort {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { host, port } = self;
+        if host.contains(':') { write!(f, "[{host}]:{port}") } else { write!(f, "{host}:{port}") }
+    }
+}
+
+impl NodeUrl {
+    /// Reads a URL, if its scheme is that of a node.
+    pub(super) fn with_scheme(scheme: &str, rest: &str) -> Option<Result<Self, String>> {
+        let place = rest.strip_prefix("//").unwrap_or(rest);
+        Some(match scheme {
+            "shm" => std::path::absolute(place)
+                .map(Self::Shm)
+                .map_err(|_| "no path; write it like shm:/run/far.sock".into()),
+            "tcp" => place.trim_end_matches('/').parse().map(Self::Tcp),
+            _ => return None,
+        })
+    }
+}
+
+impl FromStr for NodeUrl {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let parts = text.trim().split_once(':');
+        let url =
+            parts.and_then(|(scheme, rest)| Self::with_scheme(&scheme.to_ascii_lowercase(), rest));
+        url.unwrap_or(Err("not a memory node; write tcp://HOST:PORT or shm:PATH".into()))
+    }
+}
+
+impl fmt::Display for NodeUrl {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Shm(path) => write!(f, "shm:{}", path.display()),
+            Self::Tcp(place) => write!(f, "tcp://{place}"),
+        }
+    }
+}

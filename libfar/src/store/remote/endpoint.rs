@@ -1,0 +1,81 @@
+//! Where a node is, and how to be let in.
+
+use std::io::{self, ErrorKind};
+use std::net::ToSocketAddrs;
+use std::time::Duration;
+
+use socket2::SockAddr;
+
+use crate::config::{Config, Key, NodeUrl};
+use crate::store::StoreError;
+use crate::store::wire::{Answer, Connection, Intent, Limit, handshake};
+
+/// A node. Its name is looked up once, so that a forked child never needs the resolver.
+#[derive(Clone)]
+pub struct Endpoint {
+    pub url: NodeUrl,
+    pub timeout: Duration,
+    /// After the first contact, the first of these is the one that answered.
+    addresses: Vec<SockAddr>,
+    key: Option<Key>,
+}
+
+pub fn unexpected() -> io::Error {
+    io::Error::new(ErrorKind::InvalidData, "its reply makes no sense")
+}
+
+impl Endpoint {
+    pub fn resolve(url: &NodeUrl, config: &Config) -> Result<Self, StoreError> {
+        let (addresses, key) = match url {
+            // The socket's permissions stand in for a key.
+            NodeUrl::Shm(path) => (SockAddr::unix(path).map(|address| vec![address]), None),
+            NodeUrl::Tcp(place) => {
+                let found = (place.host.as_str(), place.port).to_socket_addrs();
+                (found.map(|found| found.map(SockAddr::from).collect()), config.key.clone())
+            }
+        };
+        let failed =
+            |error| StoreError::Failed(format!("cannot find {url}: {error}; check the name"));
+        Ok(Self {
+            url: url.clone(),
+            timeout: config.timeout,
+            addresses: addresses.map_err(failed)?,
+            key,
+        })
+    }
+
+    /// Tries each address of the node's name, and keeps to the one that answers.
+    pub fn first_contact(&mut self, intent: &Intent) -> Result<(Connection, Answer), StoreError> {
+        let limit = Limit::Silence(self.timeout / self.addresses.len() as u32, Default::default());
+        loop {
+            match self.connect(intent, limit.clone()) {
+                Err(error)
+                    if self.addresses.len() > 1 && error.kind() != ErrorKind::PermissionDenied =>
+                {
+                    self.addresses.remove(0);
+                }
+                result => return result.map_err(|error| self.unusable(&error)),
+            }
+        }
+    }
+
+    pub fn connect(&self, intent: &Intent, limit: Limit) -> io::Result<(Connection, Answer)> {
+        let connection = Connection::to(&self.addresses[0], limit)?;
+        let answer = handshake::introduce(&connection, self.key.as_ref(), intent)?;
+        Ok((connection, answer))
+    }
+
+    /// Says why the node cannot be used at all, and what to do.
+    pub fn unusable(&self, error: &io::Error) -> StoreError {
+        let url = &self.url;
+        let fix = match (error.kind(), error.raw_os_error()) {
+            (ErrorKind::ConnectionRefused | ErrorKind::NotFound, _) => {
+                format!("; start it with `far serve --listen {url} --size SIZE`")
+            }
+            (ErrorKind::PermissionDenied, Some(_)) => "; ask its owner for access".into(),
+            (ErrorKind::PermissionDenied, None) => String::new(),
+            _ => "; check the address, and that `far serve` is running there".into(),
+        };
+        StoreError::Failed(format!("cannot use the node {url}: {error}{fix}"))
+    }
+}

@@ -1,0 +1,213 @@
+//! A stream socket on which no wait outlasts its limit.
+
+use std::io::{self, ErrorKind, IoSlice, IoSliceMut, Read};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
+
+use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sys::socket::{ControlMessage, ControlMessageOwned, MsgFlags, recvmsg, sendmsg};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use socket2::{SockAddr, Socket, Type};
+
+/// How long to poll before sleeping. A wake-up from another core can cost this much by itself.
+const POLL_FOR: Duration = Duration::from_micros(100);
+/// Silence is counted in slices, so that the time for which we ourselves were stopped is not.
+const SLICE_MS: u8 = 50;
+
+/// When a wait gives up.
+#[derive(Clone)]
+pub enum Limit {
+    /// Never.
+    None,
+    /// At this time, however much the peer trickles meanwhile.
+    Until(Instant),
+    /// When the peer has been silent for so long, or another thread has given up on it.
+    Silence(Duration, Arc<OnceLock<String>>),
+}
+
+impl Limit {
+    /// Sleeps until one of `descriptors` is ready.
+    pub fn wait(&self, descriptors: &mut [PollFd<'_>]) -> io::Result<()> {
+        let slice = if let Self::None = self { PollTimeout::NONE } else { SLICE_MS.into() };
+        let mut silence = Duration::ZERO;
+        while !self.is_over(silence) {
+            match poll(descriptors, slice) {
+                Ok(0) => silence += Duration::from_millis(SLICE_MS.into()),
+                Ok(_) => return Ok(()),
+                Err(Errno::EINTR) => {}
+                Err(errno) => return Err(errno.into()),
+            }
+        }
+        Err(ErrorKind::TimedOut.into())
+    }
+
+    fn is_over(&self, silence: Duration) -> bool {
+        match self {
+            Self::None => false,
+            Self::Until(deadline) => Instant::now() >= *deadline,
+            Self::Silence(most, given_up) => silence >= *most || given_up.get().is_some(),
+        }
+    }
+}
+
+/// Tries `attempt` for a short while, letting others run between tries.
+pub fn poll_briefly<T>(
+    mut attempt: impl FnMut() -> io::Result<Option<T>>,
+) -> io::Result<Option<T>> {
+    let started = Instant::now();
+    loop {
+        let result = attempt()?;
+        if result.is_some() || started.elapsed() > POLL_FOR {
+            return Ok(result);
+        }
+        std::thread::yield_now();
+    }
+}
+
+/// A TCP or Unix connection.
+pub struct Connection {
+    socket: Socket,
+    /// Applies to every wait from now on.
+    pub limit: Limit,
+}
+
+fn unless_blocked<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+    match result {
+        Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => {
+            Ok(None)
+        }
+        result => result.map(Some),
+    }
+}
+
+impl Connection {
+    /// Takes over a connected socket.
+    pub fn new(socket: Socket, limit: Limit) -> io::Result<Self> {
+        socket.set_nonblocking(true)?;
+        if !socket.local_addr()?.is_unix() {
+            socket.set_tcp_nodelay(true)?;
+        }
+        Ok(Self { socket, limit })
+    }
+
+    /// Connects.
+    pub fn to(address: &SockAddr, limit: Limit) -> io::Result<Self> {
+        let this = Self::new(Socket::new(address.domain(), Type::STREAM, None)?, limit)?;
+        match this.socket.connect(address) {
+            Err(error) if error.raw_os_error() == Some(libc::EINPROGRESS) => {
+                this.wait(PollFlags::POLLOUT)?;
+                this.socket.take_error()?.map_or(Ok(this), Err)
+            }
+            result => result.map(|()| this),
+        }
+    }
+
+    /// The socket.
+    pub fn socket(&self) -> &Socket {
+        &self.socket
+    }
+
+    fn wait(&self, until: PollFlags) -> io::Result<()> {
+        self.limit.wait(&mut [PollFd::new(self.socket.as_fd(), until)])
+    }
+
+    /// Reads what has come, if anything has. The end of the stream is an error.
+    pub fn try_read(&self, buffer: &mut [u8]) -> io::Result<Option<usize>> {
+        match unless_blocked((&self.socket).read(buffer))? {
+            Some(0) => Err(io::Error::new(ErrorKind::UnexpectedEof, "the connection was closed")),
+            bytes => Ok(bytes),
+        }
+    }
+
+    /// Reads at least one byte.
+    pub fn read(&self, buffer: &mut [u8]) -> io::Result<usize> {
+        let mut bytes = poll_briefly(|| self.try_read(buffer))?;
+        loop {
+            match bytes {
+                Some(bytes) => return Ok(bytes),
+                None => self.wait(PollFlags::POLLIN)?,
+            }
+            bytes = self.try_read(buffer)?;
+        }
+    }
+
+    /// Fills `buffer`.
+    pub fn read_exact(&self, mut buffer: &mut [u8]) -> io::Result<()> {
+        while !buffer.is_empty() {
+            let bytes = self.read(buffer)?;
+            buffer = &mut buffer[bytes..];
+        }
+        Ok(())
+    }
+
+    /// Sends all of `parts`.
+    pub fn write_all(&self, mut parts: &mut [IoSlice<'_>]) -> io::Result<()> {
+        while !parts.is_empty() {
+            match unless_blocked(self.socket.send_vectored_with_flags(parts, libc::MSG_NOSIGNAL))? {
+                Some(bytes) => IoSlice::advance_slices(&mut parts, bytes),
+                None => self.wait(PollFlags::POLLOUT)?,
+            }
+        }
+        Ok(())
+    }
+
+    /// Sends bytes after their length.
+    pub fn send_bytes(&self, parts: [&[u8]; 2]) -> io::Result<()> {
+        let length = ((parts[0].len() + parts[1].len()) as u32).to_be_bytes();
+        self.write_all(&mut [&length[..], parts[0], parts[1]].map(IoSlice::new))
+    }
+
+    /// Receives up to `most` bytes after their length.
+    pub fn receive_bytes(&self, most: usize) -> io::Result<Vec<u8>> {
+        let mut length = [0; 4];
+        self.read_exact(&mut length)?;
+        let length = u32::from_be_bytes(length) as usize;
+        if length > most {
+            return Err(io::Error::new(ErrorKind::InvalidData, "a message is too long"));
+        }
+        let mut bytes = vec![0; length];
+        self.read_exact(&mut bytes).map(|()| bytes)
+    }
+
+    /// Sends a message.
+    pub fn send(&self, message: &impl Serialize) -> io::Result<()> {
+        self.send_bytes([&serde_json::to_vec(message)?, &[]])
+    }
+
+    /// Receives a message of up to `most` bytes.
+    pub fn receive<T: DeserializeOwned>(&self, most: usize) -> io::Result<T> {
+        Ok(serde_json::from_slice(&self.receive_bytes(most)?)?)
+    }
+
+    /// Passes a descriptor over a Unix connection.
+    pub fn send_descriptor(&self, file: BorrowedFd<'_>) -> io::Result<()> {
+        let (byte, rights) = ([IoSlice::new(&[0])], [file.as_raw_fd()]);
+        let rights = [ControlMessage::ScmRights(&rights)];
+        sendmsg::<()>(self.socket.as_raw_fd(), &byte, &rights, MsgFlags::MSG_NOSIGNAL, None)?;
+        Ok(())
+    }
+
+    /// Receives a descriptor.
+    pub fn receive_descriptor(&self) -> io::Result<OwnedFd> {
+        self.wait(PollFlags::POLLIN)?;
+        let (mut byte, mut space) = ([0], nix::cmsg_space!(i32));
+        let (mut byte, flags) = ([IoSliceMut::new(&mut byte)], MsgFlags::MSG_CMSG_CLOEXEC);
+        let message = recvmsg::<()>(self.socket.as_raw_fd(), &mut byte, Some(&mut space), flags)?;
+        match message.cmsgs()?.next() {
+            Some(ControlMessageOwned::ScmRights(files)) => {
+                // SAFETY: the kernel has just opened the descriptor for us.
+                Ok(unsafe { OwnedFd::from_raw_fd(files[0]) })
+            }
+            _ => Err(io::Error::new(ErrorKind::InvalidData, "no descriptor came")),
+        }
+    }
+}
+
+impl From<Connection> for OwnedFd {
+    fn from(connection: Connection) -> Self {
+        connection.socket.into()
+    }
+}

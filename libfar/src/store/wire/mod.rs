@@ -1,0 +1,16 @@
+//! What a memory node and its clients say to each other.
+//!
+//! Every connection starts with a [`handshake`], in which the client gives its [`Intent`]. A
+//! process has one control connection, whose end tells the node of its death, and one connection
+//! for each channel, which carries [`frame`]s.
+
+mod connection;
+pub mod frame;
+pub mod handshake;
+mod message;
+
+pub use connection::{Connection, Limit};
+pub use message::{Answer, ClientStatus, Control, Identity, Intent, Status, Terms, Ticket};
+
+/// Changes whenever an older peer would misread anything, the layout of the pool included.
+pub const VERSION: u32 = 1;

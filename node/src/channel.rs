@@ -1,0 +1,122 @@
+//! A channel's frames: each is carried out once, by the emulated RNIC or, for lines, directly.
+
+use std::convert::Infallible;
+use std::io::{self, ErrorKind, IoSlice};
+use std::sync::atomic::Ordering::Relaxed;
+
+use libfar::addr::Page;
+use libfar::os::mapping::Mapping;
+use libfar::store::SharedPage;
+use libfar::store::odrp::{Chain, Engine, Refusal};
+use libfar::store::wire::Connection;
+use libfar::store::wire::frame::{self, Frame, Kind, Parsed, Record};
+
+use crate::client::{History, Seated};
+use crate::state::State;
+
+/// How much to read beyond what a frame is known to need. All of it may have to be moved later.
+const READ_AHEAD: usize = 4096;
+
+fn malformed() -> io::Error {
+    io::Error::new(ErrorKind::InvalidData, "a malformed frame came")
+}
+
+/// Serves frames that come on the connection itself.
+pub fn serve_stream(
+    state: &State,
+    seated: &mut Seated,
+    connection: &Connection,
+) -> io::Result<Infallible> {
+    let mut executor = Executor::new(state, seated);
+    let mut inbox = Mapping::<u8>::private(frame::MAX_BYTES + READ_AHEAD)?;
+    let mut reply = Mapping::<u8>::private(frame::MAX_BYTES)?;
+    let mut filled = 0;
+    loop {
+        match frame::parse(&inbox[..filled]) {
+            Parsed::Needs(bytes) => {
+                filled += connection.read(&mut inbox[filled..bytes + READ_AHEAD])?
+            }
+            Parsed::Frame(frame) => {
+                let (used, reply) = (frame.sizes.request, &mut reply[..frame.sizes.reply]);
+                executor.execute(&frame, reply)?;
+                connection.write_all(&mut [IoSlice::new(reply)])?;
+                inbox.copy_within(used..filled, 0);
+                filled -= used;
+            }
+            Parsed::Malformed => return Err(malformed()),
+        }
+    }
+}
+
+pub struct Executor<'a> {
+    state: &'a State,
+    seated: &'a mut Seated,
+    engine: Engine,
+}
+
+impl<'a> Executor<'a> {
+    pub fn new(state: &'a State, seated: &'a mut Seated) -> Self {
+        let engine = Engine::new(seated.client.id(), state.terms(&seated.client).quota);
+        Self { state, seated, engine }
+    }
+
+    /// Fills `reply`, which has the size of the frame's reply.
+    pub fn execute(&mut self, frame: &Frame<'_>, reply: &mut [u8]) -> io::Result<()> {
+        let History { next_frame, replies } = &self.seated.history;
+        let age = next_frame.wrapping_sub(frame.number) as usize;
+        if age == 0 {
+            self.carry_out(frame, reply);
+            let History { next_frame, replies } = &mut self.seated.history;
+            *next_frame = next_frame.wrapping_add(1);
+            replies.truncate(frame::MAX_IN_FLIGHT - 1);
+            replies.push_front(if frame.kind == Kind::Loads { Vec::new() } else { reply.to_vec() });
+            return Ok(());
+        }
+        match replies.get(age - 1) {
+            Some(_) if frame.kind == Kind::Loads => self.carry_out(frame, reply),
+            Some(earlier) if earlier.len() == reply.len() => {
+                reply.copy_from_slice(earlier);
+                for record in frame.records() {
+                    if let Record::Call(call, _) = record {
+                        self.engine.skip(self.state.ledger.pool(), call.chain);
+                    }
+                }
+            }
+            _ => return Err(malformed()),
+        }
+        Ok(())
+    }
+
+    fn carry_out(&mut self, frame: &Frame<'_>, reply: &mut [u8]) {
+        let (pool, client) = (self.state.ledger.pool(), &*self.seated.client);
+        let (mut chains, mut lines, mut refusals) = ([0; Chain::ALL.len()], 0, 0);
+        let mut run = |record, yielded: &mut [u8]| match record {
+            Record::Call(call, page) => {
+                chains[call.chain as usize] += 1;
+                let _ours_meanwhile = client.lock_slot(call.entry / 8);
+                if let Some(page) = self.engine.run(pool, &call, page)? {
+                    // SAFETY: only its owner writes a page, and only under the slot's lock.
+                    let page = unsafe { SharedPage::lend(&pool.frames()[page.index()..][..1]) };
+                    yielded.copy_from_slice(Page::bytes(page));
+                }
+                Ok(())
+            }
+            Record::Line(request) => {
+                lines += 1;
+                let _ours_meanwhile = client.lock_slot(request.at.slot.0.into());
+                let page = pool.translate(client.id(), request.at, request.writes());
+                frame::encode_line_reply(request.apply(page.ok_or(Refusal::Unmapped)?), yielded);
+                Ok(())
+            }
+        };
+        frame.answer(reply, |record, yielded| run(record, yielded).inspect_err(|_| refusals += 1));
+
+        let counters = &self.state.counters;
+        let others = [(&counters.lines, lines), (&counters.refusals, refusals)];
+        for (counter, count) in
+            counters.chains.iter().zip(chains).chain(others).filter(|(_, n)| *n > 0)
+        {
+            counter.fetch_add(count, Relaxed);
+        }
+    }
+}

@@ -1,0 +1,118 @@
+//! A new connection: the handshake, and what it leads to.
+
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use libfar::store::wire::handshake::Handshake;
+use libfar::store::wire::{Answer, Connection, Intent, Limit, Ticket};
+use socket2::Socket;
+use tracing::{debug, info, warn};
+
+use crate::client::{CONTROL, Client, Seated};
+use crate::listener::Permit;
+use crate::state::State;
+use crate::{channel, control};
+
+const HANDSHAKE_TIME: Duration = Duration::from_secs(5);
+/// The seat that a fork holds on the parent while it copies the tables.
+const FORKING: u32 = u32::MAX;
+
+/// Serves a connection to its end. `peer` is an IP address, or none on `shm:`.
+pub fn serve(state: &State, socket: Socket, peer: Option<String>, permit: Permit) {
+    let name = peer.as_deref().unwrap_or("shm");
+    let key = state.settings.key.as_ref().filter(|_| peer.is_some());
+    let limit = Limit::Until(Instant::now() + HANDSHAKE_TIME);
+    let greeted = Connection::new(socket, limit).and_then(|connection| {
+        let (handshake, intent) = Handshake::accept(&connection, key)?;
+        Ok((connection, handshake, intent))
+    });
+    drop(permit);
+    match greeted {
+        Ok((mut connection, handshake, intent)) => {
+            if !matches!(intent, Intent::Status) {
+                connection.limit = Limit::None;
+            }
+            let visit = Visit { state, connection: Arc::new(connection), handshake, peer: name };
+            if let Err(reason) = visit.grant(intent) {
+                warn!(peer = name, "refused a connection: {reason}");
+                let _ = visit.answer(&Answer::Refused(reason));
+            }
+        }
+        Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
+            warn!(peer = name, "refused a connection: {error}");
+        }
+        Err(error) => debug!(peer = name, "a handshake failed: {error}"),
+    }
+}
+
+/// A connection that has proved the key and awaits its answer.
+struct Visit<'a> {
+    state: &'a State,
+    connection: Arc<Connection>,
+    handshake: Handshake,
+    peer: &'a str,
+}
+
+impl Visit<'_> {
+    fn answer(&self, answer: &Answer) -> io::Result<()> {
+        self.handshake.answer(&self.connection, answer)
+    }
+
+    fn grant(&self, intent: Intent) -> Result<(), String> {
+        let Self { state, connection, .. } = self;
+        match intent {
+            Intent::Open(identity) => {
+                info!(program = ?identity.program, pid = identity.pid, peer = self.peer, "a client came");
+                let client = state.admit(identity, self.peer.into())?;
+                self.control(client.seat(CONTROL, connection)?, true);
+            }
+            Intent::Fork(parent) => self.control(self.fork(parent)?, false),
+            Intent::Resume(ticket) => {
+                let seated = state.find(ticket)?.seat(CONTROL, connection)?;
+                info!(id = ticket.client.0, peer = self.peer, "a client resumed");
+                self.control(seated, false);
+            }
+            Intent::Attach { channel: CONTROL | FORKING, .. } => {
+                return Err("no such channel".into());
+            }
+            Intent::Attach { ticket, channel, first_frame } => {
+                let mut seated = state.find(ticket)?.seat(channel, connection)?;
+                if seated.history.next_frame.wrapping_sub(first_frame) as usize
+                    > seated.history.replies.len()
+                {
+                    return Err("it has forgotten a channel that was away too long".into());
+                }
+                let answered = self.answer(&Answer::Attached);
+                let Err(end) =
+                    answered.and_then(|()| channel::serve_stream(state, &mut seated, connection));
+                debug!(id = ticket.client.0, channel, "a channel ended: {end}");
+            }
+            Intent::Status => drop(self.answer(&Answer::Status(state.status()))),
+        }
+        Ok(())
+    }
+
+    fn fork(&self, parent: Ticket) -> Result<Seated, String> {
+        let parent: Arc<Client> = self.state.find(parent)?;
+        let _not_buried_meanwhile = parent.seat(FORKING, &self.connection)?;
+        let identity = parent.identity.lock().unwrap().clone();
+        let child = self.state.admit(identity, self.peer.into())?;
+        let _no_chain_runs = parent.lock_all_slots();
+        self.state.ledger.fork(parent.id(), child.id());
+        child.seat(CONTROL, &self.connection)
+    }
+
+    fn control(&self, seated: Seated, is_new: bool) {
+        let Self { state, connection, .. } = self;
+        let shares_pool = connection.socket().local_addr().is_ok_and(|address| address.is_unix());
+        let welcomed = self.answer(&Answer::Client(state.terms(&seated.client))).and_then(|()| {
+            if is_new && shares_pool {
+                connection.send_descriptor(state.ledger.file())
+            } else {
+                Ok(())
+            }
+        });
+        control::serve(state, seated, connection, shares_pool, welcomed);
+    }
+}

@@ -1,0 +1,77 @@
+//! A client's control connection, whose end is the client's death.
+//!
+//! The heartbeat is TCP's keepalive. The client's kernel answers it, so a process that is merely
+//! stopped keeps its memory for as long as it likes, and one whose machine has gone does not.
+
+use std::convert::Infallible;
+use std::io::{self, ErrorKind, IoSlice};
+use std::net::Shutdown;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use libfar::store::Slot;
+use libfar::store::wire::{Connection, Control};
+use socket2::TcpKeepalive;
+use tracing::info;
+
+use crate::client::{Client, Seated};
+use crate::state::State;
+
+const HEARTBEAT: Duration = Duration::from_secs(1);
+/// A dying process's descriptors can close a moment before its last thread leaves the pool alone.
+const LAST_BREATH: Duration = Duration::from_millis(50);
+
+/// Serves the connection, and then buries the client unless it comes back in time.
+pub fn serve(
+    state: &State,
+    seated: Seated,
+    connection: &Connection,
+    shares_pool: bool,
+    welcomed: io::Result<()>,
+) {
+    let (client, grace) = (seated.client.clone(), state.settings.grace);
+    let watched =
+        welcomed.and_then(|()| if shares_pool { Ok(()) } else { watch(connection, grace) });
+    let Err(end) = watched.and_then(|()| answer_requests(state, &client, connection));
+    let _ = connection.socket().shutdown(Shutdown::Both);
+    let grace = match end.kind() {
+        _ if shares_pool => LAST_BREATH,
+        // It has been silent for the grace period already.
+        ErrorKind::TimedOut | ErrorKind::HostUnreachable | ErrorKind::NetworkUnreachable => {
+            Duration::ZERO
+        }
+        _ => grace,
+    };
+    if seated.close_unless_resumed(grace) {
+        let last = client.status(&state.ledger);
+        state.bury(&client);
+        info!(id = last.id, program = ?last.program, pid = last.pid, pages = last.pages_used, "a client left: {end}");
+    }
+}
+
+fn watch(connection: &Connection, grace: Duration) -> io::Result<()> {
+    let heartbeat = TcpKeepalive::new().with_time(HEARTBEAT).with_interval(HEARTBEAT);
+    connection.socket().set_tcp_keepalive(&heartbeat)?;
+    connection.socket().set_tcp_user_timeout(Some(grace))
+}
+
+fn answer_requests(
+    state: &State,
+    client: &Client,
+    connection: &Connection,
+) -> io::Result<Infallible> {
+    loop {
+        match connection.receive(Control::MAX_BYTES)? {
+            Control::Release(slots) => {
+                for slot in slots {
+                    let _no_chain_runs = client.lock_slot(slot.into());
+                    state.ledger.release_frozen(client.id(), [Slot(slot)].into_iter());
+                }
+            }
+            Control::Born(pid) => client.identity.lock().unwrap().pid = pid,
+            Control::Ping => {}
+        }
+        state.counters.control.fetch_add(1, Relaxed);
+        connection.write_all(&mut [IoSlice::new(&[0])])?;
+    }
+}

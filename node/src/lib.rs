@@ -1,0 +1,103 @@
+//! The server behind `far serve`. It is a crate of its own to keep logging and metrics out of the
+//! library that is preloaded into other programs. The pool, the chains and the protocol, which
+//! clients need too, are in [`libfar::store`].
+//!
+//! Each connection has a thread, so a client's demand faults never queue behind its other traffic.
+
+mod channel;
+mod client;
+mod connection;
+mod control;
+mod listener;
+mod metrics;
+mod state;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use libfar::config::{Bytes, HostPort, Key, NodeUrl};
+use libfar::store::wire::Status;
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+
+use listener::Listener;
+use state::State;
+
+/// How a node is to run.
+#[derive(Clone, Debug)]
+pub struct Settings {
+    /// Where to take clients. Port 0 means any free one.
+    pub listen: Vec<NodeUrl>,
+    /// How much RAM to lend.
+    pub size: Bytes,
+    /// The most that one client may hold.
+    pub quota: Option<Bytes>,
+    /// What clients must know, except on `shm:`.
+    pub key: Option<Key>,
+    /// How long to keep the pages of a client whose connection has broken or gone silent.
+    pub grace: Duration,
+    /// Where to offer Prometheus metrics.
+    pub metrics: Option<HostPort>,
+}
+
+impl Settings {
+    /// The default for [`Settings::grace`].
+    pub const GRACE: Duration = Duration::from_secs(3);
+
+    /// The defaults.
+    pub fn new(listen: Vec<NodeUrl>, size: Bytes) -> Self {
+        Self { listen, size, quota: None, key: None, grace: Self::GRACE, metrics: None }
+    }
+}
+
+/// Why a node cannot start, as a sentence that names the fix.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct StartError(String);
+
+/// A running node. Its threads serve until the process ends.
+pub struct Node {
+    state: Arc<State>,
+    listeners: Vec<Arc<Listener>>,
+    metrics: Option<SocketAddr>,
+}
+
+impl Node {
+    /// Takes the RAM and starts to serve.
+    pub fn start(settings: Settings) -> Result<Self, StartError> {
+        // A client takes a dozen descriptors. Where this fails, the lower limit stands.
+        if let Ok((_, most)) = getrlimit(Resource::RLIMIT_NOFILE) {
+            let _ = setrlimit(Resource::RLIMIT_NOFILE, most, most);
+        }
+        let bind = |url| Listener::bind(url, &settings).map(Arc::new);
+        let listeners = settings.listen.iter().map(bind).collect::<Result<Vec<_>, _>>()?;
+        let scrapes = settings.metrics.as_ref().map(metrics::bind).transpose()?;
+        let state = Arc::new(State::new(settings)?);
+        let metrics = scrapes.map(|socket| metrics::serve(socket, state.clone()));
+        for listener in &listeners {
+            listener.serve(state.clone());
+        }
+        Ok(Self { state, listeners, metrics })
+    }
+
+    /// Where it listens, with the ports that it got.
+    pub fn urls(&self) -> Vec<NodeUrl> {
+        self.listeners.iter().map(|listener| listener.url.clone()).collect()
+    }
+
+    /// Where its metrics are.
+    pub fn metrics_address(&self) -> Option<SocketAddr> {
+        self.metrics
+    }
+
+    /// How it is.
+    pub fn status(&self) -> Status {
+        self.state.status()
+    }
+}
+
+impl Drop for Node {
+    fn drop(&mut self) {
+        self.listeners.iter().for_each(|listener| listener.unlink());
+    }
+}

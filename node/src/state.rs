@@ -1,0 +1,115 @@
+//! What a node's threads share: the pool, the clients and the counters.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+
+use libfar::addr::PAGE_SIZE;
+use libfar::config::Bytes;
+use libfar::os::host_memory::HostMemory;
+use libfar::store::odrp::{Chain, ClientId, Geometry, Ledger, MAX_CLIENTS};
+use libfar::store::wire::{Identity, Status, Terms, Ticket, handshake};
+use nix::sys::resource::{UsageWho, getrusage};
+use nix::sys::time::TimeValLike;
+
+use crate::client::Client;
+use crate::{Settings, StartError};
+
+/// How many requests the node's threads have handled.
+#[derive(Default)]
+pub struct Counters {
+    pub chains: [AtomicU64; Chain::ALL.len()],
+    pub lines: AtomicU64,
+    pub control: AtomicU64,
+    pub refusals: AtomicU64,
+}
+
+pub struct State {
+    pub settings: Settings,
+    pub ledger: Ledger,
+    pub counters: Counters,
+    clients: Mutex<BTreeMap<ClientId, Arc<Client>>>,
+}
+
+impl State {
+    pub fn new(settings: Settings) -> Result<Self, StartError> {
+        let (size, available) = (settings.size, Bytes(HostMemory::read().available));
+        let (least, most) =
+            (Bytes(PAGE_SIZE as u64), available.min(Bytes::of_pages(Geometry::MAX_PAGES)));
+        if !(least..=most).contains(&size) {
+            return Err(StartError(format!(
+                "cannot lend {size}; give a --size from {least} to {most}, which is what this machine can spare"
+            )));
+        }
+        if settings.quota.is_some_and(|quota| quota < least) {
+            return Err(StartError(format!(
+                "that quota holds no page; give a --quota of at least {least}"
+            )));
+        }
+        let ledger = Ledger::create(Geometry { pages: size.pages() }).map_err(|errno| {
+            let fix =
+                "lower --size, or lift the limits on file size and address space (ulimit -f, -v)";
+            StartError(format!("cannot make a pool of {size}: {errno}; {fix}"))
+        })?;
+        Ok(Self { settings, ledger, counters: Counters::default(), clients: Mutex::default() })
+    }
+
+    fn quota(&self) -> Option<u64> {
+        self.settings.quota.map(|quota| quota.pages() as u64)
+    }
+
+    pub fn terms(&self, client: &Client) -> Terms {
+        let (geometry, quota) = (self.ledger.pool().geometry(), self.quota().unwrap_or(u64::MAX));
+        Terms { ticket: client.ticket, geometry, quota, grace: self.settings.grace }
+    }
+
+    /// Makes a client with empty tables.
+    pub fn admit(&self, identity: Identity, peer: String) -> Result<Arc<Client>, String> {
+        let secret = handshake::random().map_err(|error| error.to_string())?;
+        let mut clients = self.clients.lock().unwrap();
+        let id = (0..MAX_CLIENTS as u16).map(ClientId).find(|id| !clients.contains_key(id));
+        let id =
+            id.ok_or_else(|| format!("it has {MAX_CLIENTS} clients already; use another node"))?;
+        let client = Arc::new(Client::new(Ticket { client: id, secret }, identity, peer));
+        clients.insert(id, client.clone());
+        Ok(client)
+    }
+
+    pub fn find(&self, ticket: Ticket) -> Result<Arc<Client>, String> {
+        let client = self.clients.lock().unwrap().get(&ticket.client).cloned();
+        client.filter(|client| client.ticket == ticket).ok_or_else(Client::gone)
+    }
+
+    /// Takes back the pages of a client that has been closed.
+    pub fn bury(&self, client: &Client) {
+        self.ledger.bury(client.id(), Vec::new());
+        self.clients.lock().unwrap().remove(&client.id());
+    }
+
+    pub fn clients(&self) -> Vec<Arc<Client>> {
+        self.clients.lock().unwrap().values().cloned().collect()
+    }
+
+    /// Pages are counted where they lie, so a leak would show.
+    pub fn status(&self) -> Status {
+        let (pool, Counters { chains, lines, control, refusals }) =
+            (self.ledger.pool(), &self.counters);
+        let clients =
+            Vec::from_iter(self.clients().iter().map(|client| client.status(&self.ledger)));
+        let capacity = pool.geometry().pages;
+        let names = Chain::ALL.map(Chain::name).into_iter().chain(["line", "control"]);
+        let requests = names.zip(chains.iter().chain([lines, control]));
+        let microseconds = getrusage(UsageWho::RUSAGE_SELF)
+            .map_or(0, |usage| (usage.user_time() + usage.system_time()).num_microseconds());
+        Status {
+            capacity_bytes: Bytes::of_pages(capacity).0,
+            capacity_pages: capacity as u64,
+            pages_used: capacity.saturating_sub(pool.free().pages().count()) as u64,
+            quota_pages: self.quota(),
+            requests: requests.map(|(name, count)| (name.into(), count.load(Relaxed))).collect(),
+            refusals: refusals.load(Relaxed),
+            cpu_seconds: microseconds as f64 / 1e6,
+            clients,
+        }
+    }
+}
