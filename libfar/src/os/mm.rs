@@ -1,8 +1,11 @@
 //! The kernel's mapping calls, on runs of pages.
 
-use nix::errno::Errno;
+use std::os::fd::{AsRawFd, BorrowedFd};
 
-use super::raw::syscall;
+use nix::errno::Errno;
+use nix::sys::memfd::{MFdFlags, memfd_create};
+
+use super::raw::{random_word, syscall};
 use crate::addr::{PageNo, Run};
 
 /// Readable and writable.
@@ -53,6 +56,8 @@ pub enum Hint {
     WipeOnFork = libc::MADV_WIPEONFORK,
     /// Use 4 KiB pages only.
     NoHugePages = libc::MADV_NOHUGEPAGE,
+    /// First in line for the kernel's own reclaim. Locked pages refuse it.
+    Cold = libc::MADV_COLD,
     /// Fault in as if read.
     PopulateRead = libc::MADV_POPULATE_READ,
     /// Fault in as if written.
@@ -83,4 +88,44 @@ pub fn in_core(run: Run, flags: &mut [u8]) -> Result<(), Errno> {
     let flags = flags[..run.len()].as_mut_ptr() as usize;
     // SAFETY: the kernel writes one byte a page, and there is room for that many.
     unsafe { syscall(libc::SYS_mincore, [run.address(), run.bytes(), flags]) }.map(drop)
+}
+
+/// Maps plain zeroed memory exactly at `run`, unless something is there.
+pub fn map_vacant(run: Run) -> Result<(), Errno> {
+    // SAFETY: the flag keeps it from replacing anything.
+    unsafe { map(run, READ_WRITE, ANONYMOUS | libc::MAP_FIXED_NOREPLACE, -1) }.map(drop)
+}
+
+/// Where to begin using `zone`: a random 64 MiB boundary in its first sixteenth, so that what we
+/// place is as hard to guess as what the kernel places.
+pub fn random_start(zone: Run) -> PageNo {
+    const STEP: usize = 1 << 14;
+    zone.start + random_word() as usize % (zone.len() / 16 / STEP) * STEP
+}
+
+/// Frees many runs with one TLB shootdown. Linux 6.13 is the first to allow it.
+///
+/// # Safety
+/// The contents must be dead or kept elsewhere. `process` must be this process.
+pub unsafe fn discard_many(process: BorrowedFd<'_>, runs: &[Run]) -> bool {
+    let vectors: Vec<_> = runs.iter().map(|run| [run.address(), run.bytes()]).collect();
+    let (fd, advice) = (process.as_raw_fd() as usize, libc::MADV_DONTNEED as usize);
+    let args = [fd, vectors.as_ptr() as usize, vectors.len(), advice];
+    // SAFETY: each pair has the layout of an iovec; the caller vouches for the contents.
+    let done = unsafe { syscall(libc::SYS_process_madvise, args) };
+    done == Ok(runs.iter().map(|run| run.bytes()).sum())
+}
+
+/// Turns `page` into one whose every access raises SIGBUS, or fails with EFAULT in a system call,
+/// by mapping an empty file over it.
+///
+/// # Safety
+/// The page's contents must be lost already.
+pub unsafe fn poison(page: PageNo) -> Result<(), Errno> {
+    let empty = memfd_create("far-lost-page", MFdFlags::MFD_CLOEXEC)?;
+    // SAFETY: the caller gives the page up.
+    unsafe {
+        map(page.into(), READ_WRITE, libc::MAP_PRIVATE | libc::MAP_FIXED, empty.as_raw_fd())
+    }?;
+    hint(page.into(), Hint::DontDump)
 }

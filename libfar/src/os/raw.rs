@@ -27,3 +27,11 @@ pub unsafe fn syscall<const N: usize>(number: i64, args: [usize; N]) -> Result<u
         _ => Ok(result as usize),
     }
 }
+
+/// Eight bytes from the kernel's generator, or zero if it is not allowed.
+pub fn random_word() -> u64 {
+    let mut word = 0u64;
+    // SAFETY: the buffer is eight bytes.
+    let _ = unsafe { syscall(libc::SYS_getrandom, [&raw mut word as usize, 8]) };
+    word
+}

@@ -1,0 +1,146 @@
+//! The runtime's private descriptor table, which a program that closes or reuses every descriptor
+//! cannot reach, and the way from it into a forked child.
+
+use std::io::{IoSlice, IoSliceMut};
+use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
+
+use nix::errno::Errno;
+use nix::sys::socket::{
+    AddressFamily, ControlMessage, ControlMessageOwned, MsgFlags, SockFlag, SockType, UnixAddr,
+    bind, getsockname, recvmsg, sendmsg, socket,
+};
+
+use super::raw::{random_word, syscall};
+
+/// The most that one message may carry, by the kernel's rule.
+const MAX_DESCRIPTORS: usize = 253;
+const F_SETSIG: usize = 10;
+const F_GETSIG: usize = 11;
+/// Marks our stand-ins for stdio. No program picks this signal for I/O: glibc reserves it.
+const STAND_IN_MARK: usize = 32;
+
+/// Takes ownership of what a system call returned.
+///
+/// # Safety
+/// `fd` must be a new descriptor.
+pub(super) unsafe fn own(fd: usize) -> OwnedFd {
+    // SAFETY: the caller says that nobody else has it.
+    unsafe { OwnedFd::from_raw_fd(fd as RawFd) }
+}
+
+/// Gives this thread, and those that it starts, an empty table. If a `parcel` is waiting in the
+/// old table, returns its contents.
+pub fn go_private(parcel: Option<Label>) -> Result<Vec<OwnedFd>, Errno> {
+    let close_from = |first: usize| {
+        let args = [first, u32::MAX as usize, libc::CLOSE_RANGE_UNSHARE as usize];
+        // SAFETY: only this thread's new copy of the table is affected.
+        unsafe { syscall(libc::SYS_close_range, args) }
+    };
+    let kept = parcel.map(|parcel| parcel.socket as usize);
+    close_from(kept.map_or(0, |fd| fd + 1))?;
+    if let Some(fd) = kept {
+        // SAFETY: the table is private now, and descriptor 3 is nobody's.
+        unsafe { syscall(libc::SYS_dup2, [fd, 3]) }?;
+        close_from(4)?;
+        // SAFETY: as above.
+        unsafe { syscall(libc::SYS_close_range, [0, 2]) }?;
+    }
+    // A library's stray write to stderr must not land in the store.
+    // SAFETY: these calls take no pointers, and the table is private.
+    unsafe {
+        let stand_in = syscall(libc::SYS_eventfd2, [0, libc::EFD_NONBLOCK as usize])?;
+        syscall(libc::SYS_fcntl, [stand_in, F_SETSIG, STAND_IN_MARK])?;
+        (1..3).try_for_each(|fd| syscall(libc::SYS_dup2, [stand_in, fd]).map(drop))?;
+    }
+    // SAFETY: descriptor 3 is the copy made above.
+    parcel.map_or(Ok(Vec::new()), |parcel| parcel.open(unsafe { own(3) }))
+}
+
+/// Whether the calling thread uses the runtime's table.
+pub fn table_is_private() -> bool {
+    // SAFETY: takes no pointers.
+    unsafe { syscall(libc::SYS_fcntl, [2, F_GETSIG]) == Ok(STAND_IN_MARK) }
+}
+
+/// A descriptor for this process.
+pub fn own_pidfd() -> Result<OwnedFd, Errno> {
+    // SAFETY: takes no pointers, and returns a new descriptor.
+    unsafe { syscall(libc::SYS_pidfd_open, [std::process::id() as usize]).map(|fd| own(fd)) }
+}
+
+/// Copies a descriptor out of the program's table.
+pub fn copy_from_main_thread(fd: RawFd) -> Result<OwnedFd, Errno> {
+    let process = own_pidfd()?;
+    let args = [process.as_raw_fd() as usize, fd as usize];
+    // SAFETY: takes no pointers, and returns a new descriptor.
+    unsafe { syscall(libc::SYS_pidfd_getfd, args).map(|fd| own(fd)) }
+}
+
+/// Descriptors on their way through a fork, queued on a socket in the program's table.
+pub struct Parcel {
+    _socket: OwnedFd,
+    label: Label,
+}
+
+/// What a thread with another table needs to fill or open a parcel.
+#[derive(Clone, Copy)]
+pub struct Label {
+    socket: RawFd,
+    address: UnixAddr,
+    /// Anyone can send to the socket, but only we know this.
+    seal: [u8; 8],
+}
+
+fn datagram_socket() -> Result<OwnedFd, Errno> {
+    let flags = SockFlag::SOCK_CLOEXEC | SockFlag::SOCK_NONBLOCK;
+    socket(AddressFamily::Unix, SockType::Datagram, flags, None)
+}
+
+impl Parcel {
+    /// An empty parcel. Make it, and drop it, on a thread of the program.
+    pub fn new() -> Result<Self, Errno> {
+        let socket = datagram_socket()?;
+        bind(socket.as_raw_fd(), &UnixAddr::new_unnamed())?;
+        let address = getsockname(socket.as_raw_fd())?;
+        let label =
+            Label { socket: socket.as_raw_fd(), address, seal: random_word().to_ne_bytes() };
+        Ok(Self { _socket: socket, label })
+    }
+
+    /// Its label.
+    pub fn label(&self) -> Label {
+        self.label
+    }
+}
+
+impl Label {
+    /// Puts in copies of descriptors from the caller's table.
+    pub fn send(&self, descriptors: &[RawFd]) -> Result<(), Errno> {
+        let (seal, rights) = ([IoSlice::new(&self.seal)], [ControlMessage::ScmRights(descriptors)]);
+        let sender = datagram_socket()?;
+        sendmsg(sender.as_raw_fd(), &seal, &rights, MsgFlags::empty(), Some(&self.address))
+            .map(drop)
+    }
+
+    fn open(&self, socket: OwnedFd) -> Result<Vec<OwnedFd>, Errno> {
+        loop {
+            let (mut seal, mut space) = ([0; 8], nix::cmsg_space!([RawFd; MAX_DESCRIPTORS]));
+            let mut slices = [IoSliceMut::new(&mut seal)];
+            let message = recvmsg::<()>(
+                socket.as_raw_fd(),
+                &mut slices,
+                Some(&mut space),
+                MsgFlags::empty(),
+            )?;
+            let received = message.cmsgs()?.flat_map(|control| match control {
+                ControlMessageOwned::ScmRights(descriptors) => descriptors,
+                _ => Vec::new(),
+            });
+            // SAFETY: the kernel has just installed each of them for us.
+            let descriptors = received.map(|fd| unsafe { own(fd as usize) }).collect();
+            if seal == self.seal {
+                return Ok(descriptors);
+            }
+        }
+    }
+}

@@ -1,0 +1,38 @@
+//! One-line messages on the program's stderr.
+
+use std::fmt::Display;
+use std::fs::{self, File, OpenOptions};
+use std::io::Write;
+use std::os::unix::fs::OpenOptionsExt;
+
+use super::descriptors;
+
+/// Prints `far: MESSAGE`.
+pub fn warn(message: impl Display) {
+    let line = format!("far: {message}\n");
+    if !descriptors::table_is_private() {
+        // Not `std::io::stderr`, whose lock a fork can leave held.
+        // SAFETY: the pointer and the length describe `line`.
+        unsafe { libc::write(libc::STDERR_FILENO, line.as_ptr().cast(), line.len()) };
+    } else if let Some(mut stderr) = programs_stderr() {
+        let _ = stderr.write_all(line.as_bytes());
+    }
+}
+
+/// Prints a message and ends the process with SIGABRT, where going on could yield wrong bytes.
+pub fn fatal(message: impl Display) -> ! {
+    warn(message);
+    // SAFETY: the program's handler must not run on our thread, and the default action is sound.
+    unsafe { libc::signal(libc::SIGABRT, libc::SIG_DFL) };
+    std::process::abort()
+}
+
+/// Borrowed for each message. A kept copy would hold open a pipe that the program has closed.
+fn programs_stderr() -> Option<File> {
+    descriptors::copy_from_main_thread(libc::STDERR_FILENO).map(File::from).ok().or_else(|| {
+        let mut options = OpenOptions::new();
+        options.append(true).custom_flags(libc::O_NOCTTY | libc::O_NONBLOCK);
+        let mut tasks = fs::read_dir("/proc/self/task").ok()?.flatten();
+        tasks.find_map(|task| options.open(task.path().join("fd/2")).ok())
+    })
+}

@@ -1,0 +1,219 @@
+//! Chooses victims, a window at a time, so that one TLB shootdown serves many. In order:
+//!
+//! 1. Windows that a sample has shown to be idle for longer than pages that we had to fetch again.
+//! 2. Stream pages, the latest first. A loop that is too big for RAM thus keeps what fits.
+//! 3. Other pages, the least recently used first, by a clock hand that the trace gives credit to.
+
+use std::collections::BTreeMap;
+
+use rustc_hash::FxHashMap;
+
+use super::Parts;
+use super::history::{Class, History, MAX_CREDIT, Note};
+use super::sampler::Sampler;
+use crate::addr::{PageNo, WindowNo};
+use crate::policy::{Memory, Place, Victims};
+
+/// Windows in order of when they were put last.
+#[derive(Default)]
+struct WindowOrder {
+    by_turn: BTreeMap<u64, WindowNo>,
+    turns: FxHashMap<WindowNo, u64>,
+    next_turn: u64,
+}
+
+impl WindowOrder {
+    fn include(&mut self, window: WindowNo) {
+        if !self.turns.contains_key(&window) {
+            self.put_last(window);
+        }
+    }
+
+    fn put_last(&mut self, window: WindowNo) {
+        if self.turns.get(&window) != Some(&self.next_turn) {
+            self.remove(window);
+            self.next_turn += 1;
+            self.turns.insert(window, self.next_turn);
+            self.by_turn.insert(self.next_turn, window);
+        }
+    }
+
+    fn remove(&mut self, window: WindowNo) {
+        if let Some(turn) = self.turns.remove(&window) {
+            self.by_turn.remove(&turn);
+        }
+    }
+}
+
+pub struct Evictor {
+    pub history: History,
+    parts: Parts,
+    streamed: WindowOrder,
+    random: WindowOrder,
+    sampler: Sampler,
+}
+
+/// A page is safe until this many more have been used, since a program may still be at work just
+/// behind where it was last seen.
+fn grace(memory: &dyn Memory) -> u64 {
+    (memory.capacity() as u64 / 16).clamp(32, 1024)
+}
+
+impl Evictor {
+    pub fn new(parts: Parts) -> Self {
+        let (streamed, random, sampler) = Default::default();
+        Self { history: History::new(), parts, streamed, random, sampler }
+    }
+
+    pub fn adopt(&mut self, page: PageNo) {
+        if self.history.class(page) == Class::Away {
+            self.file(
+                page,
+                Note { class: Class::Random, credit: 0, used_at: self.history.clock() },
+            );
+        }
+    }
+
+    fn file(&mut self, page: PageNo, mut note: Note) {
+        if note.class == Class::Stream && self.parts.streams_first {
+            self.streamed.put_last(page.window());
+        } else {
+            note.class = Class::Random;
+            self.random.include(page.window());
+        }
+        self.sampler.include(page.window());
+        self.history.set(page, note);
+    }
+
+    /// A stream has passed `page`, where it was `seen` or else inferred to have been.
+    pub fn used_by_stream(&mut self, page: PageNo, seen: bool) {
+        let (note, used_at) = (self.history.get(page), self.history.tick());
+        match note.class {
+            // A scan does not make a hot page cold.
+            Class::Random => return self.history.set(page, Note { used_at, ..note }),
+            Class::Away if !seen => return,
+            Class::Away | Class::Prefetched => self.sampler.note_refetch(note.used_at),
+            Class::Expected | Class::Stream => {}
+        }
+        self.file(page, Note { class: Class::Stream, credit: 0, used_at });
+    }
+
+    pub fn reclassify_as_stream(&mut self, page: PageNo) {
+        let note = self.history.get(page);
+        if note.class != Class::Away {
+            self.file(page, Note { class: Class::Stream, credit: 0, ..note });
+        }
+    }
+
+    pub fn was_just_streamed(&self, page: PageNo, memory: &dyn Memory) -> bool {
+        let note = self.history.get(page);
+        note.class == Class::Stream && self.history.clock() - note.used_at < grace(memory)
+    }
+
+    pub fn used_at_random(&mut self, page: PageNo, memory: &dyn Memory) {
+        let (note, used_at) = (self.history.get(page), self.history.tick());
+        let age = used_at - note.used_at;
+        let deserves_credit = match note.class {
+            Class::Away => {
+                self.sampler.note_refetch(note.used_at);
+                note.used_at != 0 && age < memory.capacity() as u64 / 16
+            }
+            // A write that follows the read which fetched the page is the same use.
+            _ => age > grace(memory) || note.credit > 0,
+        };
+        let credit = if deserves_credit && self.parts.lru { note.credit + 1 } else { 0 };
+        self.file(page, Note { class: Class::Random, credit: credit.min(MAX_CREDIT), used_at });
+    }
+
+    /// Whether `page` was parked as a sample, which it now no longer is.
+    pub fn end_sample(&mut self, page: PageNo) -> bool {
+        let sampled = self.sampler.end(page);
+        if sampled {
+            let note = self.history.get(page);
+            let credit = if note.class == Class::Random { note.credit.max(1) } else { 0 };
+            self.history.set(page, Note { credit, used_at: self.history.clock(), ..note });
+        }
+        sampled
+    }
+
+    pub fn choose(&mut self, wanted: usize, memory: &dyn Memory, victims: &mut Victims) {
+        let cutoff = self.history.clock().saturating_sub(grace(memory));
+        let pages = &mut victims.pages;
+        while let Some(idle) = (pages.len() < wanted).then(|| self.sampler.take_idle()).flatten() {
+            let before = pages.len();
+            self.sweep(idle.page.window(), idle.class, idle.since.min(cutoff), memory, pages);
+            self.sampler.spend(pages.len() - before);
+        }
+        self.choose_used_by(cutoff, wanted, memory, pages);
+        if self.parts.lru {
+            self.sampler.start_samples(&self.history, cutoff, memory, &mut victims.samples);
+        }
+    }
+
+    /// The last resort, which spares no page for being young.
+    pub fn choose_any(&mut self, wanted: usize, memory: &dyn Memory, victims: &mut Victims) {
+        self.choose_used_by(self.history.clock(), wanted, memory, &mut victims.pages);
+    }
+
+    fn choose_used_by(
+        &mut self,
+        cutoff: u64,
+        wanted: usize,
+        memory: &dyn Memory,
+        out: &mut Vec<PageNo>,
+    ) {
+        let mut turn = u64::MAX;
+        while let Some((&at, &window)) = self.streamed.by_turn.range(..turn).next_back() {
+            if out.len() >= wanted {
+                return;
+            }
+            turn = at;
+            if !self.sweep(window, Class::Stream, cutoff, memory, out) {
+                self.streamed.remove(window);
+            }
+        }
+        for _ in 0..self.random.turns.len() * (usize::from(MAX_CREDIT) + 1) {
+            let next = self.random.by_turn.first_key_value().filter(|_| out.len() < wanted);
+            let Some((_, &window)) = next else { return };
+            self.random.remove(window);
+            if self.sweep(window, Class::Random, cutoff, memory, out) {
+                self.random.put_last(window);
+            }
+        }
+    }
+
+    /// Takes a window's pages of one class that were last used by `cutoff` and are out of credit.
+    /// Returns whether it still has pages of that class.
+    fn sweep(
+        &mut self,
+        window: WindowNo,
+        class: Class,
+        cutoff: u64,
+        memory: &dyn Memory,
+        out: &mut Vec<PageNo>,
+    ) -> bool {
+        let mut left = false;
+        for page in window.pages().pages() {
+            let mut note = self.history.get(page);
+            if note.class != class {
+                continue;
+            }
+            match memory.place(page) {
+                Place::Local if note.used_at > cutoff => {}
+                Place::Local if note.credit > 0 => note.credit -= 1,
+                Place::Moving | Place::Parked => {}
+                place => {
+                    out.extend((place == Place::Local).then_some(page));
+                    note.class = Class::Away;
+                    if class == Class::Random {
+                        // It may have been in use, unseen, until now.
+                        note.used_at = self.history.clock();
+                    }
+                }
+            }
+            left |= note.class == class && memory.place(page) != Place::Parked;
+            self.history.set(page, note);
+        }
+        left
+    }
+}

@@ -1,0 +1,84 @@
+//! What the policy remembers of each page, in four bytes, whether the page is local or not.
+
+use rustc_hash::FxHashMap;
+
+use crate::addr::{PageNo, WINDOW_PAGES, WindowNo};
+
+/// Why a page is local.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Class {
+    /// It is not, as far as the policy knows.
+    Away,
+    /// A stream fetched it and has yet to reach it.
+    Prefetched,
+    /// It was local already, and a stream is about to reach it.
+    Expected,
+    /// A stream has passed it.
+    Stream,
+    /// It was used outside any stream.
+    Random,
+}
+
+const STAMP_BITS: u32 = 27;
+/// Stamps count in sixteens, so that they wrap only after 8 TiB of pages have been used.
+const STAMP_SHIFT: u32 = 4;
+pub const MAX_CREDIT: u8 = 3;
+
+#[derive(Clone, Copy)]
+pub struct Note {
+    pub class: Class,
+    /// How many turns of the evictor's hand the page may sit out.
+    pub credit: u8,
+    /// The clock at its last known use, or zero.
+    pub used_at: u64,
+}
+
+pub struct History {
+    windows: FxHashMap<WindowNo, Box<[u32; WINDOW_PAGES]>>,
+    /// Counts the pages that were seen or inferred to be used.
+    clock: u64,
+}
+
+impl History {
+    pub fn new() -> Self {
+        Self { windows: FxHashMap::default(), clock: 1 << STAMP_SHIFT }
+    }
+
+    pub fn clock(&self) -> u64 {
+        self.clock
+    }
+
+    pub fn tick(&mut self) -> u64 {
+        self.clock += 1;
+        self.clock
+    }
+
+    pub fn class(&self, page: PageNo) -> Class {
+        self.get(page).class
+    }
+
+    pub fn get(&self, page: PageNo) -> Note {
+        use Class::*;
+        let word =
+            self.windows.get(&page.window()).map_or(0, |notes| notes[page.index_in_window()]);
+        let (stamp, now) = (u64::from(word >> 5), self.clock >> STAMP_SHIFT);
+        let age = now.wrapping_sub(stamp) % (1 << STAMP_BITS);
+        Note {
+            class: [Away, Prefetched, Expected, Stream, Random][word as usize & 7],
+            credit: (word >> 3) as u8 & MAX_CREDIT,
+            used_at: if stamp == 0 { 0 } else { now.saturating_sub(age) << STAMP_SHIFT },
+        }
+    }
+
+    pub fn set(&mut self, page: PageNo, note: Note) {
+        let notes =
+            self.windows.entry(page.window()).or_insert_with(|| Box::new([0; WINDOW_PAGES]));
+        let stamp = (note.used_at >> STAMP_SHIFT) as u32;
+        notes[page.index_in_window()] =
+            stamp << 5 | u32::from(note.credit) << 3 | note.class as u32;
+    }
+
+    pub fn set_class(&mut self, page: PageNo, class: Class) {
+        self.set(page, Note { class, ..self.get(page) });
+    }
+}

@@ -1,0 +1,164 @@
+//! A job's counters. They live in a shared file, so they cover every process and outlast a crash.
+
+use std::fmt::Write;
+use std::fs::{self, File};
+use std::io;
+use std::os::fd::{AsFd, AsRawFd};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use nix::sys::memfd::{MFdFlags, memfd_create};
+use serde_json::{Map, Value};
+
+use crate::config::Bytes;
+use crate::os::mapping::Mapping;
+use crate::os::raw::random_word;
+
+macro_rules! counters {
+    ($($name:ident $key:literal $meaning:literal,)*) => {
+        /// One figure of a job.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum Counter {
+            $(#[doc = $meaning] $name,)*
+        }
+
+        impl Counter {
+            /// Every counter, with its JSON key.
+            pub const ALL: &[(Counter, &str)] = &[$((Self::$name, $key),)*];
+        }
+    };
+}
+
+counters! {
+    RemoteFaults "remote_faults" "Times a thread waited for a page from the store.",
+    PagesIn "pages_in" "Pages read from the store.",
+    PagesOut "pages_out" "Pages written to the store.",
+    PeakLocalBytes "peak_local_bytes" "The most far memory that any one process held in RAM.",
+    BudgetBytes "budget_bytes" "The largest budget of any process.",
+    FirstTouchFaults "first_touch_faults" "Faults served with zeros.",
+    WriteFaults "write_faults" "First writes to a clean page.",
+    SampleFaults "sample_faults" "Faults on a page that was parked to see whether it is used.",
+    CleanEvictions "clean_evictions" "Pages that left RAM unwritten, as the store had them.",
+    ZeroEvictions "zero_evictions" "Pages that left RAM unwritten, as they held only zeros.",
+    PagesPrefetched "pages_prefetched" "Pages read ahead of use.",
+    PrefetchHits "prefetch_hits" "Prefetched pages that the policy saw or inferred to be used.",
+    TraceRecordsLost "trace_records_lost" "Trace records that never reached the policy.",
+    Processes "processes" "Processes that had far memory.",
+}
+
+/// The counters.
+pub struct Stats(Mapping<AtomicU64>);
+
+/// Keeps a job's counters where its processes can find them.
+pub struct Published {
+    _file: File,
+    /// What to pass to [`Stats::join`].
+    pub locator: String,
+}
+
+impl Stats {
+    /// Counters for this process and its forked children alone.
+    pub fn unpublished() -> io::Result<Self> {
+        Ok(Self(Mapping::shared(Counter::ALL.len())?))
+    }
+
+    /// Counters that other programs can join for as long as this process keeps them published.
+    pub fn publish() -> io::Result<(Self, Published)> {
+        let name = format!("far-job-{:016x}", random_word());
+        let file = File::from(memfd_create(name.as_str(), MFdFlags::MFD_CLOEXEC)?);
+        file.set_len(size_of::<AtomicU64>() as u64 * Counter::ALL.len() as u64)?;
+        let locator = format!("{name}@/proc/{}/fd/{}", std::process::id(), file.as_raw_fd());
+        Ok((Self::map(&file)?, Published { _file: file, locator }))
+    }
+
+    /// The counters that `locator` names, if they can still be reached.
+    pub fn join(locator: &str) -> Option<Self> {
+        let (name, path) = locator.split_once('@')?;
+        // The process id may since have passed to someone else.
+        fs::read_link(path).ok()?.to_str()?.strip_prefix("/memfd:")?.strip_prefix(name)?;
+        Self::map(&File::options().read(true).write(true).open(path).ok()?).ok()
+    }
+
+    /// Whether this very process published `locator`, before it called exec.
+    pub fn was_published_here(locator: &str) -> bool {
+        locator.contains(&format!("@/proc/{}/", std::process::id()))
+    }
+
+    fn map(file: &File) -> io::Result<Self> {
+        // SAFETY: the elements are atomic, and `publish` sized the file.
+        Ok(Self(unsafe { Mapping::of_file(file.as_fd(), Counter::ALL.len()) }?))
+    }
+
+    /// Adds to a counter.
+    pub fn add(&self, counter: Counter, amount: usize) {
+        self.0[counter as usize].fetch_add(amount as u64, Relaxed);
+    }
+
+    /// Raises a high-water mark.
+    pub fn raise(&self, counter: Counter, level: Bytes) {
+        if self.get(counter) < level.0 {
+            self.0[counter as usize].fetch_max(level.0, Relaxed);
+        }
+    }
+
+    /// Reads a counter.
+    pub fn get(&self, counter: Counter) -> u64 {
+        self.0[counter as usize].load(Relaxed)
+    }
+
+    fn prefetch_quality(&self) -> PrefetchQuality {
+        let prefetched = self.get(Counter::PagesPrefetched);
+        let hits = self.get(Counter::PrefetchHits).min(prefetched);
+        PrefetchQuality::new(prefetched, hits, self.get(Counter::RemoteFaults))
+    }
+
+    /// The figures as one JSON object.
+    pub fn json(&self) -> Value {
+        let counters =
+            Counter::ALL.iter().map(|&(counter, key)| (key.into(), self.get(counter).into()));
+        let mut object: Map<String, Value> = counters.collect();
+        let quality = self.prefetch_quality();
+        object.insert("prefetch_accuracy".into(), quality.accuracy.into());
+        object.insert("prefetch_coverage".into(), quality.coverage.into());
+        object.insert("prefetch_estimated".into(), true.into());
+        object.into()
+    }
+
+    /// The main figures as a table.
+    pub fn table(&self) -> String {
+        let pages = |counter| format!("{} ({})", self.get(counter), Bytes(self.get(counter) << 12));
+        let [peak, budget] = [Counter::PeakLocalBytes, Counter::BudgetBytes].map(|c| self.get(c));
+        if self.get(Counter::Processes) == 0 {
+            return "statistics: the job allocated no far memory".into();
+        }
+        let PrefetchQuality { accuracy, coverage } = self.prefetch_quality();
+        let rows = [
+            ("peak local", format!("{} of {}", Bytes(peak), Bytes(budget))),
+            ("pages out", pages(Counter::PagesOut)),
+            ("pages in", pages(Counter::PagesIn)),
+            ("remote faults", self.get(Counter::RemoteFaults).to_string()),
+            ("prefetch", format!("accuracy {accuracy:.2}, coverage {coverage:.2} (estimated)")),
+            ("processes", self.get(Counter::Processes).to_string()),
+        ];
+        rows.iter().fold("statistics".to_owned(), |mut table, (name, value)| {
+            let _ = write!(table, "\n  {name:<15}{value}");
+            table
+        })
+    }
+}
+
+/// MARB's two measures of a prefetcher. Each is zero where there is nothing to measure.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct PrefetchQuality {
+    /// The share of prefetched pages that were used.
+    pub accuracy: f64,
+    /// The share of accesses to far pages that a prefetch had served.
+    pub coverage: f64,
+}
+
+impl PrefetchQuality {
+    /// From pages prefetched, those of them that were used, and waits for the store.
+    pub fn new(prefetched: u64, hits: u64, remote_faults: u64) -> Self {
+        let share_of = |whole: u64| hits as f64 / whole.max(1) as f64;
+        Self { accuracy: share_of(prefetched), coverage: share_of(hits + remote_faults) }
+    }
+}

@@ -1,0 +1,79 @@
+//! The filter table: boils line accesses down to hot pages.
+
+use nix::errno::Errno;
+
+use crate::addr::FrameNo;
+use crate::os::mapping::Mapping;
+
+const BUSY: u8 = 0x80;
+/// A hot page is not reported again until this many others have been.
+const BUSY_SPAN: usize = 32;
+
+/// What a trace is made of.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Source {
+    /// Every cache miss. A write is preceded by the read of its line, so writes are dropped.
+    CacheMisses,
+    /// Page faults. Each stands for many accesses, and a write may be all that is seen of a page.
+    Faults,
+}
+
+/// One byte for each frame: a busy flag and a count of accesses.
+pub struct FilterTable {
+    counters: Mapping<u8>,
+    source: Source,
+    threshold: u8,
+    busy: [Option<FrameNo>; BUSY_SPAN],
+    extracted: usize,
+}
+
+impl FilterTable {
+    /// A table for `frames` frames, in which `threshold` accesses, up to 127, make a page hot.
+    pub fn new(frames: usize, source: Source, threshold: u8) -> Result<Self, Errno> {
+        let (counters, threshold) = (Mapping::private(frames)?, threshold.clamp(1, !BUSY));
+        Ok(Self { counters, source, threshold, busy: [None; BUSY_SPAN], extracted: 0 })
+    }
+
+    /// Counts an access, and says whether the page is to be reported.
+    #[inline]
+    pub fn admits(&mut self, frame: FrameNo, write: bool) -> bool {
+        if write {
+            return self.source == Source::Faults;
+        }
+        let counter = &mut self.counters[frame.0];
+        if *counter & BUSY != 0 {
+            return false;
+        }
+        *counter += 1;
+        if *counter < self.threshold {
+            return false;
+        }
+        *counter = BUSY;
+        self.extracted += 1;
+        if let Some(rested) = self.busy[self.extracted % BUSY_SPAN].replace(frame) {
+            self.counters[rested.0] = 0;
+        }
+        true
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_page_is_hot_at_the_threshold_and_then_busy_for_a_while() {
+        let mut filter = FilterTable::new(100, Source::CacheMisses, 3).unwrap();
+        let mut read =
+            |frame, times| Vec::from_iter((0..times).map(|_| filter.admits(FrameNo(frame), false)));
+        assert_eq!(read(0, 7), [false, false, true, false, false, false, false]);
+        (1..=BUSY_SPAN).for_each(|other| assert_eq!(read(other, 3), [false, false, true]));
+        assert_eq!(read(0, 3), [false, false, true]);
+    }
+
+    #[test]
+    fn writes_are_dropped_only_where_a_read_precedes_them() {
+        let admits = |source| FilterTable::new(1, source, 1).unwrap().admits(FrameNo(0), true);
+        assert_eq!([admits(Source::CacheMisses), admits(Source::Faults)], [false, true]);
+    }
+}
