@@ -11,3 +11,15 @@ pub mod os;
 pub mod config;
 
 pub mod store;
+
+pub mod stats;
+
+pub mod policy;
+
+pub mod trace;
+
+pub mod pager;
+
+pub mod space;
+
+pub mod runtime;

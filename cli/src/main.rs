@@ -1,0 +1,41 @@
+//! The `far` command. Each subcommand has a module of its own.
+
+mod run;
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+/// Run a Linux program in less memory than it needs.
+#[derive(Parser)]
+#[command(name = "far", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run a program, keeping only part of its memory in RAM
+    Run(run::Args),
+}
+
+fn main() -> ExitCode {
+    // As with `env`, the failures of `far run` itself must not look like the program's.
+    let is_run = std::env::args_os().nth(1).is_some_and(|word| word == "run");
+    let cli = match Cli::try_parse() {
+        Ok(cli) => cli,
+        Err(error) if error.use_stderr() && is_run => {
+            let _ = error.print();
+            return ExitCode::from(run::OWN_FAILURE);
+        }
+        Err(error) => error.exit(),
+    };
+    let result = match cli.command {
+        Command::Run(args) => run::main(args),
+    };
+    result.unwrap_or_else(|error| {
+        eprintln!("far: {error:#}");
+        ExitCode::from(if is_run { run::OWN_FAILURE } else { 1 })
+    })
+}

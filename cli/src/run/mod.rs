@@ -1,0 +1,74 @@
+//! `far run`.
+
+mod flags;
+mod library;
+mod supervise;
+mod target;
+
+use std::env;
+use std::ffi::OsString;
+use std::io::ErrorKind;
+use std::os::unix::process::CommandExt;
+use std::process::{Command, ExitCode};
+
+use anyhow::{Context, Result};
+use libfar::config::{self, Config, JOB_VARIABLE};
+use libfar::os::diag;
+use libfar::os::uffd::Uffd;
+use libfar::runtime::job::Job;
+use libfar::{space, store};
+
+/// The exit status when far itself fails.
+pub const OWN_FAILURE: u8 = 125;
+const CANNOT_RUN: u8 = 126;
+const NOT_FOUND: u8 = 127;
+
+#[derive(clap::Args)]
+#[command(override_usage = "far run [OPTIONS] -- COMMAND...")]
+pub struct Args {
+    #[command(flatten)]
+    flags: flags::Flags,
+    /// The program and its arguments
+    #[arg(trailing_var_arg = true)]
+    command: Vec<OsString>,
+}
+
+pub fn main(Args { flags, command }: Args) -> Result<ExitCode> {
+    let (program, arguments) =
+        command.split_first().context("no command to run; try `far run -- COMMAND...`")?;
+    config::unknown_variables(env::vars_os().map(|(name, _)| name))
+        .into_iter()
+        .for_each(diag::warn);
+    let config = flags.config()?;
+    check(&config)?;
+    target::warning(program).into_iter().for_each(diag::warn);
+
+    let mut command = Command::new(program);
+    command
+        .args(arguments)
+        .envs(flags.variables(&config))
+        .env("LD_PRELOAD", library::preload_list()?);
+    supervise::keep_signal_settings(&mut command);
+    let error = if Job::is_wanted(&config) {
+        let job = Job::begin(&config)?;
+        match supervise::run(command.env(JOB_VARIABLE, job.locator())) {
+            Ok(status) => {
+                job.end(&config)?;
+                return Ok(supervise::exit_like(status));
+            }
+            Err(error) => error,
+        }
+    } else {
+        // With nothing to do afterwards, far becomes the program and is out of its way.
+        command.env(JOB_VARIABLE, "unled").exec()
+    };
+    diag::warn(format_args!("cannot run {program:?}: {error}"));
+    Ok(ExitCode::from(if error.kind() == ErrorKind::NotFound { NOT_FOUND } else { CANNOT_RUN }))
+}
+
+/// Fails now, rather than leave the job to find out that it must stay local.
+fn check(config: &Config) -> Result<()> {
+    let (uffd, store) = (Uffd::open(None)?, store::open(config)?);
+    space::notices(uffd.user_mode_only(), store.caveat()).for_each(diag::warn);
+    Ok(())
+}

@@ -1,0 +1,98 @@
+//! Standing between a program and its caller without either noticing.
+
+use std::fs::File;
+use std::io;
+use std::mem::MaybeUninit;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::process::{Command, ExitCode, ExitStatus};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use nix::sys::prctl;
+use nix::sys::signal::{SigHandler, SigSet, Signal, signal};
+
+static SIGPIPE_WAS_IGNORED: AtomicBool = AtomicBool::new(false);
+
+/// Rust ignores SIGPIPE before `main`, so what the caller wanted has to be noted earlier still.
+#[used]
+#[unsafe(link_section = ".init_array")]
+static NOTE_SIGPIPE: extern "C" fn() = {
+    extern "C" fn note() {
+        SIGPIPE_WAS_IGNORED.store(reset(Signal::SIGPIPE), Relaxed);
+    }
+    note
+};
+
+/// Gives a signal its default action. Returns whether it was being ignored.
+fn reset(which: Signal) -> bool {
+    // SAFETY: installs no handler.
+    matches!(unsafe { signal(which, SigHandler::SigDfl) }, Ok(SigHandler::SigIgn))
+}
+
+/// Has the program start with the blocked and ignored signals that far started with.
+pub fn keep_signal_settings(command: &mut Command) {
+    let mask = SigSet::thread_get_mask().unwrap_or(SigSet::empty());
+    let ignored = [
+        (Signal::SIGPIPE, SIGPIPE_WAS_IGNORED.load(Relaxed)),
+        (Signal::SIGCHLD, reset(Signal::SIGCHLD)),
+    ];
+    // SAFETY: the closure makes only async-signal-safe calls, and installs no handler.
+    unsafe {
+        command.pre_exec(move || {
+            for (which, _) in ignored.into_iter().filter(|&(_, ignored)| ignored) {
+                signal(which, SigHandler::SigIgn)?;
+            }
+            Ok(mask.thread_set_mask()?)
+        });
+    }
+}
+
+/// Runs the program to its end, passing on the signals that are sent to far.
+pub fn run(command: &mut Command) -> io::Result<ExitStatus> {
+    let all = SigSet::all();
+    all.thread_block()?;
+    // SAFETY: `prctl` is async-signal-safe. SIGKILL is the one signal that cannot be passed on.
+    let mut child =
+        unsafe { command.pre_exec(|| Ok(prctl::set_pdeathsig(Signal::SIGKILL)?)) }.spawn()?;
+    // Whoever writes to the program's stdin should learn when it closes that.
+    let _ = File::open("/dev/null").map(nix::unistd::dup2_stdin);
+    loop {
+        if let Some(status) = child.try_wait()? {
+            return Ok(status);
+        }
+        let mut info = MaybeUninit::uninit();
+        // SAFETY: `info` is read only once the call has filled it in. The rest take no pointers.
+        unsafe {
+            let number = libc::sigwaitinfo(all.as_ref(), info.as_mut_ptr());
+            // The terminal signals the whole process group itself, except that it tells only a
+            // session's leader of a hang-up.
+            if number > 0 && (info.assume_init().si_code <= 0 || leads_hung_up_session(number)) {
+                libc::kill(child.id() as i32, number);
+            }
+            if matches!(number, libc::SIGTSTP | libc::SIGTTIN | libc::SIGTTOU) {
+                libc::raise(libc::SIGSTOP);
+            }
+        }
+    }
+}
+
+fn leads_hung_up_session(number: i32) -> bool {
+    number == libc::SIGHUP && nix::unistd::getsid(None) == Ok(nix::unistd::getpid())
+}
+
+/// The program's exit code. If a signal killed it, the same one kills far.
+pub fn exit_like(status: ExitStatus) -> ExitCode {
+    let Some(number) = status.signal() else {
+        return ExitCode::from(status.code().unwrap_or(0) as u8);
+    };
+    // Any core dump should be the program's.
+    let _ = prctl::set_dumpable(false);
+    let mut only = *SigSet::empty().as_ref();
+    // SAFETY: the set is initialised, and no handler is installed.
+    unsafe {
+        libc::signal(number, libc::SIG_DFL);
+        libc::sigaddset(&mut only, number);
+        libc::raise(number);
+        libc::sigprocmask(libc::SIG_UNBLOCK, &only, std::ptr::null_mut());
+    }
+    ExitCode::from(128 + number as u8)
+}

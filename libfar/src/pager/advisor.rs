@@ -1,0 +1,91 @@
+//! Runs the policy over the trace, off the fault path, and shows it the real memory.
+
+use std::time::{Duration, Instant};
+
+use super::Pager;
+use super::fetch::Job;
+use crate::addr::{PageNo, Run};
+use crate::policy::{Memory, Place, Policy, Prefetch, Victims};
+use crate::stats::Counter;
+use crate::trace::Consumer;
+
+pub struct Advisor {
+    consumer: Consumer,
+    policy: Box<dyn Policy>,
+    started: Instant,
+}
+
+impl Advisor {
+    pub fn new(consumer: Consumer, policy: Box<dyn Policy>) -> Self {
+        Self { consumer, policy, started: Instant::now() }
+    }
+
+    /// The body of the policy's thread.
+    pub fn run(pager: &Pager) -> ! {
+        loop {
+            let heard = pager.trace_waiting.listen();
+            pager.advisor.lock().unwrap().catch_up(pager);
+            pager.trace_waiting.wait(heard, None);
+        }
+    }
+
+    fn catch_up(&mut self, pager: &Pager) {
+        let (mut memory, lost) = (Live { pager, started: self.started }, self.consumer.lost());
+        pager.tap.flush();
+        self.consumer.drain(&pager.table.frames, |access| self.policy.observe(access, &mut memory));
+        pager.stats.add(Counter::TraceRecordsLost, (self.consumer.lost() - lost) as usize);
+    }
+
+    pub fn choose(&mut self, pager: &Pager, wanted: usize) -> Victims {
+        self.catch_up(pager);
+        let mut victims = Victims::default();
+        self.policy.choose(wanted, &Live { pager, started: self.started }, &mut victims);
+        victims
+    }
+
+    /// Shows the policy every local page, since the trace can lose records and has none for a fork
+    /// or a move. Returns how many pages it had to look at.
+    pub fn take_stock(&mut self, pager: &Pager) -> usize {
+        self.catch_up(pager);
+        let windows = pager.table.touched(Run::ALL);
+        let pages = windows.iter().flat_map(|window| window.pages());
+        let local = pages.filter(|&page| pager.table.peek(page).place() == Place::Local);
+        local.for_each(|page| self.policy.adopt(page));
+        windows.iter().map(|window| window.len()).sum()
+    }
+}
+
+struct Live<'a> {
+    pager: &'a Pager,
+    started: Instant,
+}
+
+impl Memory for Live<'_> {
+    fn capacity(&self) -> usize {
+        self.pager.budget.capacity()
+    }
+
+    fn place(&self, page: PageNo) -> Place {
+        self.pager.table.peek(page).place()
+    }
+
+    fn now(&self) -> Duration {
+        self.started.elapsed()
+    }
+
+    fn latency(&self) -> Duration {
+        self.pager.fetches.latency()
+    }
+
+    /// Claims the pages at once, so that a thread which gets there first waits for the whole batch
+    /// instead of loading it page by page.
+    fn prefetch(&mut self, order: Prefetch<'_>) {
+        let job = Job::claim(self.pager, order);
+        self.pager.stats.add(Counter::PagesPrefetched, job.len());
+        self.pager.fetches.push(job);
+    }
+
+    fn count_hits(&mut self, pages: usize) {
+        self.pager.stats.add(Counter::PrefetchHits, pages);
+    }
+}

@@ -1,0 +1,192 @@
+//! The fault handlers, and where they run.
+//!
+//! A fault is cheapest when it is served on the faulting thread's core and nothing else is woken.
+//! Normally a handler listens on each core. But then every fault wakes them all, and the scheduler
+//! moves the woken thread to whichever core is idle. So while faults come fast, a foreman benches
+//! the handlers on other cores and puts the rest in the idle class, where the scheduler sees their
+//! cores as free. If that starves them, the foreman undoes it and waits longer before trying again.
+
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU32, AtomicUsize};
+use std::time::{Duration, Instant};
+
+use nix::errno::Errno;
+use nix::unistd::{Pid, gettid};
+
+use super::fault::FaultServer;
+use super::{Pager, StartError};
+use crate::os::futex::Bell;
+use crate::os::sched::{self, Core};
+use crate::os::{diag, thread};
+use crate::store::Lane;
+
+const MAX_HANDLERS: usize = 8;
+const TICK: Duration = Duration::from_millis(2);
+/// Faults in a tick that count as fast.
+const BRISK: usize = 32;
+const LONGEST_BACKOFF: Duration = Duration::from_secs(2);
+
+#[derive(Default)]
+#[repr(align(64))]
+struct Handler {
+    thread: AtomicI32,
+    /// Goes up as a fault is begun and again as it ends.
+    steps: AtomicUsize,
+    /// The threads of its latest faults.
+    faulters: [AtomicU32; 4],
+    benched: AtomicBool,
+    recalled: Bell,
+}
+
+impl Handler {
+    fn thread(&self) -> Pid {
+        Pid::from_raw(self.thread.load(SeqCst))
+    }
+
+    fn work(&self, pager: &Pager, mut server: FaultServer, foreman: &Bell) -> ! {
+        loop {
+            self.recalled.wait_for(|| (!self.benched.load(SeqCst)).then_some(()));
+            let fault = match pager.uffd.next_fault() {
+                Ok(fault) => fault,
+                Err(Errno::EINTR | Errno::EAGAIN) => continue,
+                Err(errno) => diag::fatal(format_args!("cannot read page faults ({errno})")),
+            };
+            let served = self.steps.fetch_add(1, Relaxed) / 2;
+            self.faulters[served % self.faulters.len()].store(fault.thread, Relaxed);
+            if served % BRISK == BRISK - 1 {
+                foreman.ring();
+            }
+            server.serve(fault);
+            self.steps.fetch_add(1, Relaxed);
+        }
+    }
+
+    fn set_benched(&self, benched: bool) {
+        self.benched.store(benched, SeqCst);
+        self.recalled.ring();
+    }
+}
+
+/// A handler as the foreman knows it.
+struct Post {
+    handler: &'static Handler,
+    core: Core,
+    steps_seen: usize,
+}
+
+struct Foreman {
+    pager: &'static Pager,
+    cores: Vec<Core>,
+    posts: Vec<Post>,
+    bell: &'static Bell,
+}
+
+/// Starts the handlers and their foreman.
+pub fn start(pager: &'static Pager, cores: Vec<Core>) -> Result<(), StartError> {
+    let mut foreman = Foreman { pager, cores, posts: Vec::new(), bell: Box::leak(Box::default()) };
+    foreman.hire()?;
+    Ok(thread::spawn(c"far-foreman", move || foreman.supervise())?)
+}
+
+impl Foreman {
+    fn hire(&mut self) -> Result<(), StartError> {
+        let (pager, bell) = (self.pager, self.bell);
+        let hire = |&core: &Core| {
+            let handler: &Handler = Box::leak(Box::default());
+            let server = FaultServer::new(pager, Lane::Demand)?;
+            thread::spawn(c"far-fault", move || {
+                handler.thread.store(gettid().as_raw(), SeqCst);
+                sched::pin(gettid(), core);
+                handler.work(pager, server, bell)
+            })?;
+            Ok::<_, StartError>(Post { handler, core, steps_seen: 0 })
+        };
+        self.posts = self.cores.iter().take(MAX_HANDLERS).map(hire).collect::<Result<_, _>>()?;
+        Ok(())
+    }
+
+    fn supervise(&mut self) -> ! {
+        let (mut backoff, mut retry_at, mut looked_at) = (TICK, Instant::now(), Instant::now());
+        loop {
+            self.bell.wait(self.bell.listen(), None);
+            let elapsed = std::mem::replace(&mut looked_at, Instant::now()).elapsed();
+            let (faults, busy_cores) = (self.faults_since_last_look(), self.cores.len() > 1);
+            let brisk = faults as f64 >= BRISK as f64 * elapsed.div_duration_f64(TICK);
+            if brisk && busy_cores && looked_at >= retry_at && sched::can_leave_idle_class() {
+                self.sprint();
+                let paid = looked_at.elapsed() > 8 * TICK;
+                backoff = if paid { TICK } else { (2 * backoff).min(LONGEST_BACKOFF) };
+                (looked_at, retry_at) = (Instant::now(), Instant::now() + backoff);
+            } else {
+                if self.cores.len() > self.posts.len() {
+                    self.follow_faulters();
+                }
+                std::thread::sleep(TICK);
+            }
+        }
+    }
+
+    fn faults_since_last_look(&mut self) -> usize {
+        let progress = |post: &mut Post| {
+            let steps = post.handler.steps.load(Relaxed);
+            steps - std::mem::replace(&mut post.steps_seen, steps)
+        };
+        self.posts.iter_mut().map(progress).sum::<usize>() / 2
+    }
+
+    /// Serves from the idle class for as long as faults keep being served briskly.
+    fn sprint(&mut self) {
+        self.set_idle_class(true);
+        loop {
+            let cores = self.follow_faulters();
+            if cores.is_empty() {
+                break;
+            }
+            self.posts
+                .iter()
+                .for_each(|post| post.handler.set_benched(!cores.contains(&post.core)));
+            std::thread::sleep(TICK);
+            let stuck = |post: &Post| {
+                post.steps_seen % 2 == 1 && post.handler.steps.load(Relaxed) == post.steps_seen
+            };
+            let listening = |post: &&Post| !post.handler.benched.load(SeqCst);
+            if self.posts.iter().filter(listening).any(stuck)
+                || self.faults_since_last_look() < BRISK
+            {
+                break;
+            }
+        }
+        // A program that has dropped its privileges since leaves them stuck in the idle class.
+        let stranded =
+            (!self.set_idle_class(false)).then(|| self.posts.iter().map(|post| post.handler));
+        let stranded: Vec<_> = stranded.into_iter().flatten().collect();
+        let replaced = !stranded.is_empty() && self.hire().is_ok();
+        stranded.iter().for_each(|handler| handler.set_benched(replaced));
+        self.posts.iter().for_each(|post| post.handler.set_benched(false));
+    }
+
+    fn set_idle_class(&self, idle: bool) -> bool {
+        let started =
+            self.posts.iter().map(|post| post.handler.thread()).filter(|id| id.as_raw() != 0);
+        started.filter(|&thread| sched::set_idle_class(thread, idle).is_err()).count() == 0
+    }
+
+    /// Sees that the core of each recent faulter has a handler, and lists those cores.
+    fn follow_faulters(&mut self) -> Vec<Core> {
+        let faulters = self.posts.iter().flat_map(|post| &post.handler.faulters);
+        let mut threads: Vec<_> =
+            faulters.map(|id| id.swap(0, Relaxed)).filter(|&id| id != 0).collect();
+        threads.sort_unstable();
+        threads.dedup();
+        let cores: Vec<_> = threads.into_iter().filter_map(sched::core_of).collect();
+        for &core in &cores {
+            if self.posts.iter().all(|post| post.core != core)
+                && let Some(post) = self.posts.iter_mut().find(|post| !cores.contains(&post.core))
+            {
+                post.core = core;
+                sched::pin(post.handler.thread(), core);
+            }
+        }
+        cores
+    }
+}

@@ -1,0 +1,208 @@
+//! Serves one fault. It takes no lock, allocates nothing, and leaves every decision about the
+//! store to the policy.
+
+use std::slice;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::Pager;
+use super::budget::Room;
+use super::entry::{Entry, Flag};
+use super::table::{Claim, Refusal};
+use crate::addr::{PageNo, Run};
+use crate::os::uffd::Fault;
+use crate::os::{diag, mm};
+use crate::policy::Access;
+use crate::stats::Counter;
+use crate::store::{Channel, Completion, Lane, Request, StoreError};
+
+/// The most pages that one fault populates or makes writable. They fit in a core's own cache.
+pub const LONGEST_RUN: usize = 128;
+/// The policy's thread is woken for faults this near each other, since they may be a stream.
+const NEAR: usize = 64;
+/// For other faults it is woken only once in this many records, because a wake-up is dear.
+const RECORDS_PER_WAKE: usize = 2048;
+
+pub struct FaultServer {
+    pager: &'static Pager,
+    channel: Box<dyn Channel>,
+    /// The faulting page, and then its neighbours in the order that the program will reach them.
+    claims: Vec<Claim>,
+    recent_loads: [PageNo; 8],
+    unannounced: usize,
+}
+
+impl FaultServer {
+    pub fn new(pager: &'static Pager, lane: Lane) -> Result<Self, StoreError> {
+        let (channel, claims) = (pager.store.channel(lane)?, Vec::with_capacity(LONGEST_RUN));
+        Ok(Self { pager, channel, claims, recent_loads: Default::default(), unannounced: 0 })
+    }
+
+    pub fn channel(&mut self) -> &mut dyn Channel {
+        &mut *self.channel
+    }
+
+    /// Resolves a fault, or sees to it that its thread will try again.
+    pub fn serve(&mut self, fault: Fault) {
+        let (pager, page) = (self.pager, fault.page);
+        let seen = pager.table.peek(page);
+        let needs_room = !fault.protected && !seen.has(Flag::Resident) && !seen.has(Flag::Busy);
+        let (direction, ahead) = match needs_room && seen.is_blank() {
+            true => self.momentum(page, |entry| !entry.is_blank()),
+            false => (1, 0),
+        };
+        // Room comes first: a claim held while waiting for the evictor could be in its way.
+        let budget = &pager.budget;
+        let mut room = if needs_room { budget.room_for_fault(1 + ahead) } else { budget.no_room() };
+
+        match pager.table.claim(page, |entry| entry == seen) {
+            Ok(claim) => self.claims.push(claim),
+            Err(refusal) => return self.defer(fault, refusal),
+        }
+        let urgent = if fault.protected {
+            self.allow_writes();
+            false
+        } else {
+            self.claim_neighbours(direction, room.pages().saturating_sub(1), Entry::is_blank);
+            self.bring_in(fault, &mut room)
+        };
+        drop(room);
+        pager.record(Access { page, write: fault.write });
+        self.announce(urgent);
+        // Waking comes last, because the woken thread may take this core at once.
+        let run = self.sort_claims();
+        self.claims.drain(..).for_each(|claim| _ = pager.table.release(claim));
+        pager.uffd.wake(run);
+    }
+
+    fn defer(&mut self, fault: Fault, refusal: Refusal) {
+        let (pager, page) = (self.pager, fault.page);
+        if let Refusal::Fenced { .. } = refusal {
+            pager.table.await_fence(page);
+        } else if let Some(entry) = pager.table.join_waiters(page) {
+            if fault.thread != pager.evictor_thread.load(Relaxed) {
+                return self.wait_behind(fault, entry);
+            } else if entry.has(Flag::Dirty) {
+                self.rescue_evictor(fault, entry);
+            } else {
+                return;
+            }
+        }
+        pager.uffd.wake(page.into());
+    }
+
+    /// Another thread is moving the page, and will do the waking.
+    fn wait_behind(&mut self, fault: Fault, entry: Entry) {
+        if entry.has(Flag::Stored) && !entry.has(Flag::Resident) && !entry.has(Flag::Parked) {
+            self.pager.stats.add(Counter::RemoteFaults, 1);
+            self.pager.tap.record(self.pager.table.frame(fault.page).into_iter(), 0, fault.write);
+            self.announce(true);
+        }
+    }
+
+    /// The evictor would wait for its own claim. It takes a page that went behind our back.
+    fn rescue_evictor(&mut self, fault: Fault, entry: Entry) {
+        let Some(frame) = self.pager.table.frame(fault.page) else { return };
+        self.claims.push(Claim { page: fault.page, frame, entry });
+        if fault.protected {
+            let _ = self.pager.uffd.unprotect(fault.page.into());
+        } else {
+            self.bring_in(fault, &mut self.pager.budget.no_room());
+        }
+        self.claims.clear();
+    }
+
+    /// The direction in which the program seems to be sweeping, and how many pages it has left
+    /// `behind` in that direction.
+    fn momentum(&self, page: PageNo, behind: impl Fn(Entry) -> bool) -> (isize, usize) {
+        let reach = self.pager.longest_run as isize;
+        let trail = |direction: isize| {
+            let pages = (1..reach).map(|back| page.offset(-direction * back));
+            (direction, pages.take_while(|&page| behind(self.pager.table.peek(page))).count())
+        };
+        std::cmp::max_by_key(trail(-1), trail(1), |&(_, length)| length)
+    }
+
+    fn claim_neighbours(&mut self, direction: isize, count: usize, suitable: fn(Entry) -> bool) {
+        let page = self.claims[0].page;
+        let neighbours = (1..=count as isize).map(|step| page.offset(direction * step));
+        self.claims.extend(neighbours.map_while(|page| self.pager.claim(page, suitable)));
+    }
+
+    fn sort_claims(&mut self) -> Run {
+        if self.claims[0].page > self.claims[self.claims.len() - 1].page {
+            self.claims.reverse();
+        }
+        Run::new(self.claims[0].page, self.claims.len())
+    }
+
+    /// The first write to a clean page. A sweep that has dirtied many will dirty the next ones too.
+    fn allow_writes(&mut self) {
+        let (pager, page) = (self.pager, self.claims[0].page);
+        let (direction, behind) = self.momentum(page, |entry| entry.has(Flag::Dirty));
+        let is_clean = |entry: Entry| entry.has(Flag::Resident) && !entry.has(Flag::Dirty);
+        self.claim_neighbours(direction, behind.saturating_sub(2), is_clean);
+        pager.stats.add(Counter::WriteFaults, 1);
+        pager.tap.record(self.claims[..1].iter().map(|claim| claim.frame), 0, true);
+        if pager.uffd.unprotect(self.sort_claims()).is_err() {
+            let _ = pager.uffd.unprotect(page.into());
+        }
+        for claim in self.claims.iter_mut().filter(|claim| claim.entry.has(Flag::Resident)) {
+            claim.entry = claim.entry.with(Flag::Dirty);
+        }
+    }
+
+    /// Fills the claimed pages. Returns whether the policy should hear of it at once.
+    fn bring_in(&mut self, fault: Fault, room: &mut Room<'_>) -> bool {
+        let (pager, entry) = (self.pager, self.claims[0].entry);
+        pager.tap.record(self.claims.iter().map(|claim| claim.frame), 0, fault.write);
+        // A fault on a resident page is stale, and then the copy fails harmlessly; or else a system
+        // call that we did not see has discarded the page, and then it reads as zeros.
+        let resident = entry.has(Flag::Resident);
+        let stored = entry.swap_addr().filter(|_| !resident || entry.has(Flag::Lazy));
+        let writable = fault.write || resident;
+        if let Some(copy) = pager.lot.copy_of(&self.claims[0]) {
+            pager.stats.add(Counter::SampleFaults, 1);
+            pager.install(&mut self.claims, slice::from_ref(copy), writable, room);
+            return true;
+        }
+        let Some(at) = stored else {
+            pager.stats.add(Counter::FirstTouchFaults, usize::from(!resident));
+            let zeros = &pager.zeros[..self.sort_claims().len()];
+            pager.install(&mut self.claims, zeros, true, room);
+            return false;
+        };
+        pager.stats.add(Counter::RemoteFaults, 1);
+        self.channel.execute(&[Request::Load(at)], &mut |completion| match completion {
+            Completion::Loaded { pages, .. } => {
+                pager.stats.add(Counter::PagesIn, 1);
+                pager.install(&mut self.claims, pages, writable, room);
+            }
+            Completion::Failed { error, .. } => give_up(&mut self.claims[0], error),
+        });
+        self.recent_loads.rotate_right(1);
+        self.recent_loads[0] = fault.page;
+        self.recent_loads[1..].iter().any(|other| other.0.abs_diff(fault.page.0) <= NEAR)
+    }
+
+    fn announce(&mut self, urgent: bool) {
+        self.unannounced += self.claims.len();
+        if urgent || self.unannounced >= RECORDS_PER_WAKE {
+            self.unannounced = 0;
+            self.pager.tap.flush();
+            self.pager.trace_waiting.ring();
+        }
+    }
+}
+
+/// The page is gone for good. Zeros would be wrong bytes, so every access to it raises SIGBUS.
+fn give_up(claim: &mut Claim, error: &StoreError) {
+    if claim.entry.has(Flag::Lost) {
+        return;
+    }
+    diag::warn(format_args!("SIGBUS: cannot read back the page at {:?}: {error}", claim.page));
+    // SAFETY: the contents are lost.
+    if let Err(errno) = unsafe { mm::poison(claim.page) } {
+        diag::fatal(format_args!("cannot raise SIGBUS for the lost page ({errno})"));
+    }
+    claim.entry = claim.entry.with(Flag::Lost);
+}

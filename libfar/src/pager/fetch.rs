@@ -1,0 +1,136 @@
+//! Carries out prefetches, with the next batch on its way while this one is mapped.
+
+use std::collections::VecDeque;
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use super::Pager;
+use super::parking::Attendant;
+use super::table::Claim;
+use crate::addr::{Page, PageNo, Run};
+use crate::os::futex::Bell;
+use crate::policy::{Place, Prefetch};
+use crate::stats::Counter;
+use crate::store::{Channel, Completion, Lane, Request, StoreError};
+
+const IN_FLIGHT: usize = 2;
+
+/// Claimed far pages, in ascending order.
+pub struct Job {
+    claims: Vec<Claim>,
+    tripwires: Vec<PageNo>,
+    writable: bool,
+}
+
+impl Job {
+    /// Claims those pages of the order that are far.
+    pub fn claim(pager: &Pager, order: Prefetch<'_>) -> Self {
+        let claim = |&page: &PageNo| pager.claim(page, |entry| entry.place() == Place::Far);
+        let mut claims: Vec<_> = order.pages.iter().filter_map(claim).collect();
+        claims.sort_unstable_by_key(|claim| claim.page);
+        Self { claims, tripwires: order.tripwires.into(), writable: order.for_writing }
+    }
+
+    pub fn len(&self) -> usize {
+        self.claims.len()
+    }
+
+    fn loads(&self) -> Vec<Request<'static>> {
+        let at = |claim: &Claim| claim.entry.swap_addr().expect("a far page has a slot");
+        self.claims.iter().map(at).map(Request::Load).collect()
+    }
+}
+
+#[derive(Default)]
+pub struct FetchQueue {
+    jobs: Mutex<VecDeque<Job>>,
+    bell: Bell,
+    latency_nanos: AtomicU64,
+}
+
+impl FetchQueue {
+    pub fn push(&self, job: Job) {
+        if job.len() > 0 {
+            self.jobs.lock().unwrap().push_back(job);
+            self.bell.ring();
+        }
+    }
+
+    fn pop(&self) -> Option<Job> {
+        self.jobs.lock().unwrap().pop_front()
+    }
+
+    /// A moving average of how long a job takes once it has been sent.
+    pub fn latency(&self) -> Duration {
+        Duration::from_nanos(self.latency_nanos.load(Relaxed))
+    }
+
+    fn note_latency(&self, latest: Duration) {
+        self.latency_nanos.store(((self.latency() * 7 + latest) / 8).as_nanos() as u64, Relaxed);
+    }
+}
+
+pub struct Fetcher {
+    pager: &'static Pager,
+    channel: Box<dyn Channel>,
+    attendant: Attendant,
+}
+
+impl Fetcher {
+    pub fn new(pager: &'static Pager) -> Result<Self, StoreError> {
+        let channel = pager.store.channel(Lane::Background)?;
+        Ok(Self { pager, channel, attendant: Attendant::new(pager) })
+    }
+
+    pub fn run(&mut self) -> ! {
+        let queue = &self.pager.fetches;
+        let mut sent = VecDeque::new();
+        loop {
+            while sent.len() < IN_FLIGHT {
+                let next = if sent.is_empty() {
+                    Some(queue.bell.wait_for(|| queue.pop()))
+                } else {
+                    queue.pop()
+                };
+                let Some(job) = next else { break };
+                let loads = job.loads();
+                self.channel.submit(&loads);
+                sent.push_back((job, loads, Instant::now()));
+            }
+            let (job, loads, sent_at) = sent.pop_front().expect("one was just sent");
+            self.finish(job, &loads);
+            queue.note_latency(sent_at.elapsed());
+        }
+    }
+
+    /// Pages that cannot be loaded or placed stay far. A fault on one will say why.
+    fn finish(&mut self, mut job: Job, loads: &[Request<'_>]) {
+        let Self { pager, channel, attendant } = self;
+        // A fence waits for these claims, and may be what keeps the evictor from making room.
+        let blocked = || pager.table.is_fenced(Run::ALL) || pager.budget.is_paused();
+        let since = Instant::now();
+        let give_up = || blocked() || since.elapsed() > Duration::from_millis(100);
+        let mut room = pager.budget.no_room();
+        pager.budget.fill(&mut room, job.len(), job.len(), give_up);
+
+        channel.complete(loads, &mut |completion| {
+            let Completion::Loaded { first, mut pages } = completion else { return };
+            pager.stats.add(Counter::PagesIn, pages.len());
+            // A tripwire that is being waited for has done its work.
+            let parks = |claim: &Claim| job.tripwires.contains(&claim.page);
+            let together = |a: &Claim, b: &Claim| a.page + 1 == b.page && !parks(a) && !parks(b);
+            for run in job.claims[first..][..pages.len()].chunk_by_mut(together) {
+                let contents: &[Page] = pages.split_off(..run.len()).expect("one page a claim");
+                if parks(&run[0]) && !pager.table.is_waited_for(&run[0]) {
+                    attendant.park(&mut run[0], &contents[0]);
+                } else if room.pages() >= run.len() {
+                    let writable = job.writable && !parks(&run[0]);
+                    pager.install(run, contents, writable, &mut room);
+                }
+            }
+        });
+        drop(room);
+        pager.release(job.claims);
+    }
+}

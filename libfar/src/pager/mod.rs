@@ -1,0 +1,183 @@
+//! Moves pages between RAM and the store.
+//!
+//! | Thread | File | Job |
+//! |---|---|---|
+//! | `far-fault` | `crew`, `fault` | serves faults, one on each core |
+//! | `far-foreman` | `crew` | keeps the handlers on the faulting cores |
+//! | `far-policy` | `advisor` | feeds the trace to the policy |
+//! | `far-fetch` | `fetch` | prefetches |
+//! | `far-evict` | `evict` | keeps room free |
+//! | `far-control` | `control` | starts the others, and acts for the program's threads |
+
+mod advisor;
+mod budget;
+mod control;
+mod crew;
+mod entry;
+mod evict;
+mod fault;
+mod fence;
+mod fetch;
+mod holds;
+mod parking;
+mod start;
+mod swap;
+mod table;
+
+use std::fs::File;
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
+
+use budget::Room;
+use entry::{Entry, Flag};
+pub use fence::Fence;
+pub use holds::Hold;
+use nix::errno::Errno;
+pub use start::{Bequest, StartError};
+use table::{Claim, Refusal};
+
+use crate::addr::{Page, PageNo, Run};
+use crate::os::diag;
+use crate::os::futex::Bell;
+use crate::os::mapping::Mapping;
+use crate::os::uffd::Uffd;
+use crate::policy::Access;
+use crate::stats::Stats;
+use crate::store::Store;
+use crate::trace::{self, Tap};
+
+/// What the threads of one process share. It lives until the process ends.
+pub struct Pager {
+    /// With `swap`, all that a forked child keeps of its parent's pager.
+    table: &'static table::PageTable,
+    swap: &'static swap::SwapSpace,
+    uffd: Uffd,
+    store: Box<dyn Store>,
+    budget: budget::Budget,
+    lot: parking::ParkingLot,
+    holds: holds::Holds,
+    zeros: Mapping<Page>,
+    longest_run: usize,
+
+    tap: Tap,
+    trace_waiting: Bell,
+    advisor: Mutex<advisor::Advisor>,
+    stocktaking_due: AtomicBool,
+    recording: Option<File>,
+    fetches: fetch::FetchQueue,
+
+    /// Held for each batch of evictions.
+    evicting: Mutex<()>,
+    evictor_thread: AtomicU32,
+    errand: control::Errand,
+    chores: Bell,
+    stats: &'static Stats,
+}
+
+impl Pager {
+    /// Whether system calls fail on absent pages, so that their buffers need a [`Hold`].
+    pub fn user_mode_only(&self) -> bool {
+        self.uffd.user_mode_only()
+    }
+
+    /// Whether anything has had to be evicted.
+    pub fn is_paging(&self) -> bool {
+        self.budget.is_outgrown()
+    }
+
+    /// Keeps those pages of `run` in RAM that are there now or come in later.
+    pub fn hold(&'static self, run: Run) -> Option<Hold> {
+        self.holds.add(run)
+    }
+
+    /// Whether the page can be accessed without a fault, this instant.
+    pub fn is_ready(&self, page: PageNo, write: bool) -> bool {
+        let entry = self.table.peek(page);
+        entry.has(if write { Flag::Dirty } else { Flag::Resident }) && !entry.has(Flag::Busy)
+    }
+
+    /// The parts of `run` whose contents the store or RAM holds.
+    pub fn populated(&self, run: Run) -> Vec<Run> {
+        let pages = self.table.touched(run).into_iter().flat_map(Run::pages);
+        Run::coalesce(pages.filter(|&page| !self.table.peek(page).is_blank())).collect()
+    }
+
+    fn request_stocktaking(&self) {
+        self.stocktaking_due.store(true, Relaxed);
+    }
+
+    fn claim(&self, page: PageNo, suitable: impl Fn(Entry) -> bool) -> Option<Claim> {
+        let wake = |refusal: &Refusal| {
+            if let Refusal::Fenced { waited: true } = refusal {
+                self.uffd.wake(page.into());
+            }
+        };
+        self.table.claim(page, suitable).inspect_err(wake).ok()
+    }
+
+    /// Ends claims, and only then wakes whoever waited, so that they find all of them done.
+    fn release(&self, claims: impl IntoIterator<Item = Claim>) {
+        let waited = claims.into_iter().map(|claim| (claim.page, self.table.release(claim)));
+        let span = |run: Run, next: Run| Run {
+            start: run.start.min(next.start),
+            end: run.end.max(next.end),
+        };
+        if let Some(run) =
+            waited.filter(|&(_, waited)| waited).map(|(page, _)| page.into()).reduce(span)
+        {
+            self.uffd.wake(run);
+        }
+    }
+
+    /// Maps `contents` at consecutive claimed pages. Any that the kernel refuses stay as they were.
+    fn install(
+        &self,
+        claims: &mut [Claim],
+        contents: &[Page],
+        writable: bool,
+        room: &mut Room<'_>,
+    ) {
+        let (mut at, mut span) = (0, claims.len());
+        while at < claims.len() {
+            let pages = &contents[at..claims.len().min(at + span)];
+            let (done, writable) = match self.uffd.copy(claims[at].page, pages, !writable) {
+                Ok(done) => (done, writable),
+                // It is there already, and we know that.
+                Err(Errno::EEXIST) if claims[at].entry.has(Flag::Resident) => {
+                    at += 1;
+                    continue;
+                }
+                // It was touched in the instant before its mapping was registered.
+                Err(Errno::EEXIST) => (1, true),
+                // The run crosses the end of a mapping.
+                Err(_) if pages.len() > 1 => {
+                    span = pages.len() / 2;
+                    continue;
+                }
+                Err(_) => {
+                    at += 1;
+                    continue;
+                }
+            };
+            for claim in &mut claims[at..at + done] {
+                if !claim.entry.has(Flag::Resident) {
+                    room.spend();
+                }
+                claim.entry = claim.entry.arrived(writable);
+            }
+            at += done;
+        }
+    }
+
+    /// Adds a fault to the recording, if one is being made.
+    fn record(&self, access: Access) {
+        static FAILED: AtomicBool = AtomicBool::new(false);
+        let Some(file) = self.recording.as_ref().filter(|_| !FAILED.load(Relaxed)) else { return };
+        let reference = trace::file::Reference { process: std::process::id(), access };
+        if let Err(error) = trace::file::append(file, reference)
+            && !FAILED.swap(true, Relaxed)
+        {
+            diag::warn(format_args!("the trace ends here: {error}"));
+        }
+    }
+}

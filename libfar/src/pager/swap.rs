@@ -1,0 +1,64 @@
+//! Which of this process's slots are free.
+
+use std::sync::Mutex;
+
+use crate::store::{Channel, Completion, Request, Slot, SwapAddr};
+
+const INVALIDATES_AT_ONCE: usize = 4096;
+
+pub struct SwapSpace {
+    size: u32,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    /// The lowest slot that has never been used.
+    fresh: u32,
+    free: Vec<Slot>,
+    /// No longer needed, but still mapped in the store.
+    retired: Vec<SwapAddr>,
+}
+
+impl SwapSpace {
+    pub fn new(size: u32) -> Self {
+        Self { size, state: Mutex::default() }
+    }
+
+    /// An unmapped slot.
+    pub fn take(&self) -> Option<Slot> {
+        let mut state = self.state.lock().unwrap();
+        state.free.pop().or_else(|| {
+            let slot = (state.fresh < self.size).then_some(Slot(state.fresh))?;
+            state.fresh += 1;
+            Some(slot)
+        })
+    }
+
+    /// Takes back a slot that was never mapped.
+    pub fn put_back(&self, slot: Slot) {
+        self.state.lock().unwrap().free.push(slot);
+    }
+
+    /// Takes back mapped slots. The caller need not be able to reach the store.
+    pub fn retire(&self, slots: impl IntoIterator<Item = SwapAddr>) {
+        self.state.lock().unwrap().retired.extend(slots);
+    }
+
+    /// Has the store free the retired slots. One that it fails to free is never used again.
+    pub fn invalidate_retired(&self, channel: &mut dyn Channel) {
+        let mut retired = std::mem::take(&mut self.state.lock().unwrap().retired);
+        // Descending, so that they are handed out again in ascending runs.
+        retired.sort_unstable_by_key(|at| std::cmp::Reverse(at.slot));
+        for chunk in retired.chunks(INVALIDATES_AT_ONCE) {
+            let batch: Vec<_> = chunk.iter().copied().map(Request::Invalidate).collect();
+            let mut freed: Vec<_> = chunk.iter().map(|at| Some(at.slot)).collect();
+            channel.execute(&batch, &mut |completion| {
+                if let Completion::Failed { index, .. } = completion {
+                    freed[index] = None;
+                }
+            });
+            self.state.lock().unwrap().free.extend(freed.into_iter().flatten());
+        }
+    }
+}

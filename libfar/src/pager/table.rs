@@ -1,0 +1,225 @@
+//! The page table, and the two ways to get a page to oneself.
+//!
+//! A thread that moves a page first *claims* it, by setting one bit in its entry. A thread that
+//! changes the address space first raises a *fence* around it, and waits for the claims inside to
+//! end. Faults on different pages share no lock.
+
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
+use std::time::Duration;
+
+use nix::errno::Errno;
+
+use super::entry::{Entry, Flag};
+use crate::addr::{FrameNo, PageNo, Run, WINDOW_PAGES, WindowNo};
+use crate::os::diag;
+use crate::os::futex::Bell;
+use crate::os::mapping::Mapping;
+use crate::trace::reverse_table::{Owner, PageSize, ReverseTable};
+
+/// A window gets 512 frames of emulated physical memory when it is first touched, and keeps them.
+/// This many make 8 TiB.
+pub const MAX_FRAMES: usize = 1 << 31;
+const NAP: Duration = Duration::from_micros(50);
+
+pub struct PageTable {
+    /// For each virtual window, one more than its index in `windows`, or zero.
+    directory: Mapping<AtomicU32>,
+    windows: Mapping<AtomicU32>,
+    window_count: AtomicUsize,
+    /// By frame.
+    entries: Mapping<AtomicU64>,
+    pub frames: ReverseTable,
+    process: AtomicU32,
+    /// The start and end of each fenced run.
+    fenced: [[AtomicUsize; 2]; 2],
+    fence_lifted: Bell,
+}
+
+/// The sole right to a page. Changes to `entry` take effect on release.
+#[must_use]
+pub struct Claim {
+    pub page: PageNo,
+    pub frame: FrameNo,
+    pub entry: Entry,
+}
+
+/// Why a page cannot be claimed.
+pub enum Refusal {
+    Busy,
+    Unsuitable,
+    /// If `waited`, a fault arrived during the attempt and must be woken.
+    Fenced {
+        waited: bool,
+    },
+}
+
+impl PageTable {
+    pub fn new() -> Result<Self, Errno> {
+        Ok(Self {
+            directory: Mapping::private(PageNo::LIMIT.window().0 + 1)?,
+            windows: Mapping::private(MAX_FRAMES / WINDOW_PAGES)?,
+            window_count: AtomicUsize::new(0),
+            entries: Mapping::private(MAX_FRAMES)?,
+            frames: ReverseTable::new(MAX_FRAMES)?,
+            process: AtomicU32::new(std::process::id()),
+            fenced: Default::default(),
+            fence_lifted: Bell::default(),
+        })
+    }
+
+    #[inline]
+    pub fn frame(&self, page: PageNo) -> Option<FrameNo> {
+        let index = self.directory.get(page.window().0)?.load(SeqCst).checked_sub(1)?;
+        Some(FrameNo(index as usize * WINDOW_PAGES + page.index_in_window()))
+    }
+
+    fn frame_or_new(&self, page: PageNo) -> FrameNo {
+        self.frame(page).unwrap_or_else(|| {
+            let index = self.window_count.fetch_add(1, SeqCst);
+            let Some(window) = self.windows.get(index) else {
+                diag::fatal("the program has touched more than 8 TiB of far addresses")
+            };
+            window.store(page.window().0 as u32, SeqCst);
+            // If another thread wins, the index stays unused.
+            let _ = self.directory[page.window().0].compare_exchange(
+                0,
+                index as u32 + 1,
+                SeqCst,
+                SeqCst,
+            );
+            self.frame_or_new(page)
+        })
+    }
+
+    /// The entry as it is this instant.
+    #[inline]
+    pub fn peek(&self, page: PageNo) -> Entry {
+        self.frame(page).map_or(Entry(0), |frame| Entry(self.entries[frame.0].load(SeqCst)))
+    }
+
+    /// The parts of `run` that lie in touched windows, one for each window.
+    pub fn touched(&self, run: Run) -> Vec<Run> {
+        let numbers = run.start.window().0..run.end.0.div_ceil(WINDOW_PAGES);
+        let indexed = |number: usize| self.directory[number].load(SeqCst) as usize;
+        let part = |number| WindowNo(number).pages().intersect(run);
+        let count = self.window_count.load(SeqCst).min(self.windows.len());
+        let mut parts: Vec<_> = if numbers.len() <= count {
+            numbers.filter(|&number| indexed(number) != 0).map(part).collect()
+        } else {
+            let all = (0..count).map(|index| (index, self.windows[index].load(SeqCst) as usize));
+            all.filter(|&(index, number)| indexed(number) == index + 1)
+                .map(|(_, n)| part(n))
+                .collect()
+        };
+        parts.retain(|part| !part.is_empty());
+        parts
+    }
+
+    /// Claims a page whose entry is `suitable`.
+    pub fn claim(&self, page: PageNo, suitable: impl Fn(Entry) -> bool) -> Result<Claim, Refusal> {
+        if page >= PageNo::LIMIT || !suitable(self.peek(page)) {
+            return Err(Refusal::Unsuitable);
+        }
+        let frame = self.frame_or_new(page);
+        let free = |word| !Entry(word).has(Flag::Busy) && suitable(Entry(word));
+        let busy = |word| free(word).then_some(Entry(word).with(Flag::Busy).0);
+        let before = self.entries[frame.0].fetch_update(SeqCst, SeqCst, busy);
+        let claim = Claim { page, frame, entry: Entry(before.map_err(|_| Refusal::Busy)?) };
+        // Either the fence's owner sees this claim, or this check sees the fence.
+        if self.is_fenced(page.into()) {
+            return Err(Refusal::Fenced { waited: self.release(claim) });
+        }
+        if !claim.entry.has(Flag::Resident) {
+            self.note_owner(page, frame, claim.entry.with(Flag::Resident));
+        }
+        Ok(claim)
+    }
+
+    /// Ends a claim. Returns whether a fault is waiting for that.
+    #[must_use]
+    pub fn release(&self, Claim { page, frame, entry }: Claim) -> bool {
+        self.note_owner(page, frame, entry);
+        Entry(self.entries[frame.0].swap(entry.0, SeqCst)).has(Flag::Waited)
+    }
+
+    fn note_owner(&self, page: PageNo, frame: FrameNo, entry: Entry) {
+        let (process, shared) = (self.process.load(Relaxed) as u16, entry.has(Flag::Frozen));
+        let owner = Owner { size: PageSize::Small, shared, process, page };
+        self.frames.set(frame, entry.has(Flag::Resident).then_some(owner));
+    }
+
+    /// Asks whoever has claimed `page` to wake it. Returns the entry, or `None` if nobody has.
+    pub fn join_waiters(&self, page: PageNo) -> Option<Entry> {
+        let waited = |word| Entry(word).has(Flag::Busy).then_some(Entry(word).with(Flag::Waited).0);
+        self.entries[self.frame(page)?.0].fetch_update(SeqCst, SeqCst, waited).ok().map(Entry)
+    }
+
+    pub fn is_waited_for(&self, claim: &Claim) -> bool {
+        Entry(self.entries[claim.frame.0].load(SeqCst)).has(Flag::Waited)
+    }
+
+    pub fn is_fenced(&self, run: Run) -> bool {
+        let overlaps = |[start, end]: &[AtomicUsize; 2]| {
+            run.start.0 < end.load(SeqCst) && start.load(SeqCst) < run.end.0
+        };
+        self.fenced.iter().any(overlaps)
+    }
+
+    /// Waits for `page` to be unfenced, but not so long that other faults go unserved.
+    pub fn await_fence(&self, page: PageNo) {
+        let heard = self.fence_lifted.listen();
+        if self.is_fenced(page.into()) {
+            self.fence_lifted.wait(heard, Some(Duration::from_millis(2)));
+        }
+    }
+
+    /// Fences a run, and waits until no page in it is claimed. There are two fences, which only the
+    /// thread inside the gate may use.
+    pub fn raise_fence(&self, which: usize, run: Run) {
+        self.fenced[which][0].store(run.start.0, SeqCst);
+        self.fenced[which][1].store(run.end.0, SeqCst);
+        for page in self.touched(run).into_iter().flat_map(Run::pages) {
+            while self.peek(page).has(Flag::Busy) {
+                std::thread::sleep(NAP);
+            }
+        }
+    }
+
+    pub fn lift_fences(&self) {
+        self.fenced.iter().for_each(|[_, end]| end.store(0, SeqCst));
+        self.fence_lifted.ring();
+    }
+
+    /// Changes the entry of a fenced page, and returns what it was.
+    pub fn update_fenced(&self, page: PageNo, change: impl Fn(Entry) -> Entry) -> Entry {
+        loop {
+            let before = self.peek(page);
+            let after = change(before);
+            if before.has(Flag::Busy) {
+                // An attempt to claim, which is about to notice the fence.
+                std::thread::sleep(NAP);
+            } else if after == before {
+                return before;
+            } else {
+                let frame = self.frame_or_new(page);
+                if self.entries[frame.0].compare_exchange(before.0, after.0, SeqCst, SeqCst).is_ok()
+                {
+                    self.note_owner(page, frame, after);
+                    return before;
+                }
+            }
+        }
+    }
+
+    /// Overwrites an entry in a forked child, where claims have no thread to end them.
+    pub fn reset_in_child(&self, page: PageNo, entry: Entry) {
+        let frame = self.frame_or_new(page);
+        self.entries[frame.0].store(entry.0, Relaxed);
+        self.note_owner(page, frame, entry);
+    }
+
+    pub fn set_process(&self, id: u32) {
+        self.process.store(id, Relaxed);
+    }
+}

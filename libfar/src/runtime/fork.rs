@@ -1,0 +1,58 @@
+//! The fork handlers. They must be the first registered, so that they run closest to the fork.
+
+use std::cell::Cell;
+
+use super::{LIMITED_PAGER, in_space};
+use crate::addr::Run;
+use crate::os::gate::{self, Gate};
+use crate::os::glibc::StreamList;
+use crate::os::heap::RuntimeHeap;
+use crate::os::thread;
+use crate::space::Fork;
+
+/// How much of the forking thread's stack and TLS the child may touch before it has a pager.
+const NEARBY: usize = 32 << 10;
+
+/// What the forking thread holds from before the fork until after it.
+struct InProgress(Cell<Option<(Gate, StreamList, Fork)>>);
+// SAFETY: only the thread that holds the gate touches it.
+unsafe impl Sync for InProgress {}
+
+static IN_PROGRESS: InProgress = InProgress(Cell::new(None));
+
+/// The prepare handler.
+pub extern "C" fn before_fork() {
+    // Whoever holds this lock may be about to allocate, so it comes before the gate.
+    let streams = StreamList::lock();
+    let Some(mut gate) = Gate::enter() else { return streams.unlock() };
+    let own = [&raw const gate as usize, thread::control_block()];
+    let early = streams.streams().chain(own.map(|at| (at.saturating_sub(NEARBY), 2 * NEARBY)));
+    let early: Vec<_> = early.map(|(address, bytes)| Run::covering(address, bytes)).collect();
+    let fork = in_space(&mut gate, move |space| space.prepare_fork(early));
+    IN_PROGRESS.0.set(Some((gate, streams, fork)));
+}
+
+/// Only a thread that got through the gate in [`before_fork`] is inside when it comes here.
+fn take_over() -> Option<(Gate, StreamList, Fork)> {
+    thread::is_inside().then(|| IN_PROGRESS.0.take())?
+}
+
+/// The parent's handler.
+pub extern "C" fn after_fork_in_parent() {
+    let Some((mut gate, streams, fork)) = take_over() else { return };
+    in_space(&mut gate, move |space| space.resume_parent(fork));
+    streams.unlock();
+}
+
+/// The child's handler.
+pub extern "C" fn after_fork_in_child() {
+    let Some((mut gate, streams, fork)) = take_over() else { return };
+    streams.reset();
+    // SAFETY: a forked child has one thread.
+    unsafe { RuntimeHeap::restart() };
+    if in_space(&mut gate, move |space| space.resume_child(fork)) {
+        gate::legitimise_child();
+    } else {
+        LIMITED_PAGER.store(std::ptr::null_mut(), std::sync::atomic::Ordering::Release);
+    }
+}

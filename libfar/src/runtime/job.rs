@@ -1,0 +1,68 @@
+//! The start and end of a job: its statistics and its recording.
+//!
+//! `far run` leads a job from outside, and so outlives a crash. With a bare `LD_PRELOAD`, the first
+//! process leads it.
+
+use std::fs::{self, File};
+use std::io;
+use std::path::{Path, PathBuf};
+
+use crate::config::Config;
+use crate::os::diag;
+use crate::stats::{Published, Stats};
+use crate::trace;
+
+/// A file that the job was asked for and that cannot be written.
+#[derive(Debug, thiserror::Error)]
+#[error("cannot write {path:?}: {source}")]
+pub struct JobError {
+    path: PathBuf,
+    source: io::Error,
+}
+
+fn at<T>(path: &Path, result: io::Result<T>) -> Result<T, JobError> {
+    result.map_err(|source| JobError { path: path.to_owned(), source })
+}
+
+/// A job that has something to do when it ends.
+pub struct Job {
+    /// Its counters.
+    pub stats: Stats,
+    published: Published,
+}
+
+impl Job {
+    /// Whether a job with these settings needs a leader.
+    pub fn is_wanted(config: &Config) -> bool {
+        config.stats || config.stats_json.is_some() || config.trace.is_some()
+    }
+
+    /// Creates the job's files, so that a bad path shows before any work is done.
+    pub fn begin(config: &Config) -> Result<Self, JobError> {
+        if let Some(path) = &config.stats_json {
+            at(path, File::options().append(true).create(true).open(path))?;
+        }
+        if let Some(path) = &config.trace {
+            at(path, trace::file::create(path, config.budget()))?;
+        }
+        let (stats, published) = at(Path::new("the statistics"), Stats::publish())?;
+        Ok(Self { stats, published })
+    }
+
+    /// The value of [`crate::config::JOB_VARIABLE`] for the job's processes.
+    pub fn locator(&self) -> &str {
+        &self.published.locator
+    }
+
+    /// Reports the statistics and closes the recording.
+    pub fn end(&self, config: &Config) -> Result<(), JobError> {
+        if config.stats {
+            diag::warn(self.stats.table());
+        }
+        if let Some(path) = &config.trace {
+            at(path, trace::file::finish(path))?;
+        }
+        let Some(path) = &config.stats_json else { return Ok(()) };
+        at(path, fs::write(path, format!("{:#}\n", self.stats.json())))
+    }
+}

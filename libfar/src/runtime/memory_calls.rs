@@ -1,0 +1,105 @@
+//! The system calls that change what addresses mean.
+
+use nix::errno::Errno;
+
+use super::{hold, in_space, with_space};
+use crate::addr::Run;
+use crate::os::gate::{Gate, Undisturbed};
+use crate::os::mm::{self, Hint};
+use crate::os::raw::syscall;
+use crate::space::{MapRequest, RemapRequest, Space};
+
+const SHM_REMAP: usize = 0o40000;
+const MAX_VECTORS: usize = 1024;
+
+/// Makes system call `number` for the program, or returns `None` if it is none of ours.
+///
+/// # Safety
+/// As for the system call.
+#[inline]
+pub unsafe fn memory_call(number: i64, args: [usize; 6]) -> Option<Result<usize, Errno>> {
+    let [a, b, c, d, e, f] = args;
+    // SAFETY: the caller's, throughout.
+    unsafe {
+        let minded = match number {
+            libc::SYS_mmap => {
+                let (protection, flags, fd) = (c as i32, d as i32, e as i32);
+                let request = MapRequest { address: a, bytes: b, protection, flags, fd, offset: f };
+                with_space(move |space| space.mmap(request))
+            }
+            libc::SYS_munmap => with_space(move |space| space.munmap(a, b)),
+            libc::SYS_mremap => {
+                let request = RemapRequest {
+                    address: a,
+                    old_bytes: b,
+                    new_bytes: c,
+                    flags: d as i32,
+                    new_address: e,
+                };
+                with_space(move |space| space.mremap(request))
+            }
+            libc::SYS_madvise => Some(madvise(a, b, c as i32)),
+            libc::SYS_process_madvise if Space::minds_advice(d as i32) => {
+                Some(process_madvise(args))
+            }
+            libc::SYS_mlock | libc::SYS_mlock2 if number == libc::SYS_mlock || c as u32 == 0 => {
+                let _held = hold(Run::covering(a, b), true);
+                Some(syscall(number, args))
+            }
+            libc::SYS_mlockall => mlockall(a as i32),
+            libc::SYS_munlockall => with_space(Space::munlockall),
+            libc::SYS_shmat if c & SHM_REMAP != 0 => with_space(move |space| space.shmat(a, b, c)),
+            libc::SYS_process_madvise | libc::SYS_mlock2 | libc::SYS_shmat => None,
+            _ => return None,
+        };
+        Some(minded.unwrap_or_else(|| syscall(number, args)))
+    }
+}
+
+unsafe fn madvise(address: usize, bytes: usize, advice: i32) -> Result<usize, Errno> {
+    let populates = matches!(advice, libc::MADV_POPULATE_READ | libc::MADV_POPULATE_WRITE);
+    let _held =
+        populates.then(|| hold(Run::covering(address, bytes), advice == libc::MADV_POPULATE_WRITE));
+    // SAFETY: the caller's.
+    unsafe {
+        let ours = move || with_space(move |space| space.madvise(address, bytes, advice));
+        let minded = Space::minds_advice(advice).then(ours).flatten();
+        minded.unwrap_or_else(|| syscall(libc::SYS_madvise, [address, bytes, advice as usize]))
+    }
+}
+
+/// The kernel allows the advice that we mind only on the caller's own process.
+unsafe fn process_madvise(
+    [process, vectors, count, advice, flags, _]: [usize; 6],
+) -> Result<usize, Errno> {
+    let vectors = vectors as *const [usize; 2];
+    // SAFETY: with no vectors, this only checks the rest. The caller vouches for the vectors.
+    unsafe {
+        syscall(libc::SYS_process_madvise, [process, vectors as usize, 0, advice, flags])?;
+        if count > MAX_VECTORS {
+            return Err(Errno::EINVAL);
+        }
+        let mut done = 0;
+        for [address, bytes] in (0..count).map(|index| vectors.add(index).read()) {
+            match madvise(address, bytes, advice as i32) {
+                Ok(_) => done += bytes,
+                Err(errno) if done == 0 => return Err(errno),
+                Err(_) => break,
+            }
+        }
+        Ok(done)
+    }
+}
+
+fn mlockall(flags: i32) -> Option<Result<usize, Errno>> {
+    let locked = in_space(&mut Gate::enter()?, move |space| space.mlockall(flags));
+    Some(locked.map(|far| {
+        for &run in &far {
+            let _held = hold(run, false);
+            let _ = mm::hint(run, Hint::PopulateRead);
+        }
+        let _for_the_heap = Undisturbed::begin();
+        drop(far);
+        0
+    }))
+}

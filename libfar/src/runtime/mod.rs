@@ -1,0 +1,142 @@
+//! The one runtime of a process, as the program's threads call it.
+//!
+//! Before [`init`], on the runtime's own threads, and in a child made behind libc's back, nothing
+//! here takes effect: allocations are declined and system calls go straight to the kernel.
+
+mod fork;
+pub mod job;
+mod memory_calls;
+
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicPtr, Ordering};
+
+pub use fork::{after_fork_in_child, after_fork_in_parent, before_fork};
+pub use memory_calls::memory_call;
+
+use crate::addr::Run;
+use crate::config::Config;
+use crate::os::gate::{self, Gate};
+use crate::os::{glibc, thread};
+use crate::pager::{Hold, Pager};
+use crate::space::{Allocation, Space};
+use crate::stats::Stats;
+
+/// Locked only inside the gate, so never waited for and never held across a fork.
+static SPACE: Mutex<Option<Space>> = Mutex::new(None);
+/// The pager, if system calls cannot fault under it.
+static LIMITED_PAGER: AtomicPtr<Pager> = AtomicPtr::new(std::ptr::null_mut());
+
+/// Makes the runtime ready. It starts no thread until something is far.
+pub fn init(
+    config: &'static Config,
+    stats: &'static Stats,
+    notices_given: bool,
+) -> std::io::Result<()> {
+    glibc::init();
+    *SPACE.lock().unwrap() = Some(Space::new(config, stats, notices_given));
+    Ok(gate::init()?)
+}
+
+fn in_space<R>(gate: &mut Gate, work: impl FnOnce(&mut Space) -> R) -> R {
+    gate.run(move || {
+        let mut space = SPACE.lock().unwrap();
+        let space = space.as_mut().expect("the gate opens after the space is made");
+        let result = work(space);
+        let limited = space.pager().filter(|pager| pager.user_mode_only());
+        LIMITED_PAGER.store(
+            limited.map_or(std::ptr::null(), std::ptr::from_ref).cast_mut(),
+            Ordering::Release,
+        );
+        result
+    })
+}
+
+/// Runs `work` inside the gate. Neither it nor its result may own heap memory.
+fn with_space<R>(work: impl FnOnce(&mut Space) -> R) -> Option<R> {
+    Some(in_space(&mut Gate::enter()?, work))
+}
+
+/// Starts the threads now, for a program in whose allocator it would not be safe to do so later.
+pub fn start() {
+    with_space(|space| _ = space.start());
+}
+
+/// A large far object, or `None` if there can be none.
+pub fn allocate(bytes: usize, alignment: usize) -> Option<Allocation> {
+    with_space(move |space| space.allocate(bytes, alignment))?
+}
+
+/// Frees a large object.
+///
+/// # Safety
+/// Nothing may use it afterwards.
+pub unsafe fn release(address: usize) {
+    // SAFETY: the caller's.
+    with_space(move |space| unsafe { space.release(address) });
+}
+
+/// Resizes a large object without copying, or returns `None` and leaves it as it was.
+///
+/// # Safety
+/// As for `realloc`.
+pub unsafe fn resize(address: usize, bytes: usize) -> Option<usize> {
+    // SAFETY: the caller's.
+    with_space(move |space| unsafe { space.resize(address, bytes) })?
+}
+
+/// How many bytes of a large object may be used.
+pub fn usable_size(address: usize) -> Option<usize> {
+    with_space(move |space| space.usable_size(address))
+}
+
+/// At least `bytes` of far memory for an allocator of small objects, to keep.
+pub fn arena(bytes: usize) -> Option<Run> {
+    with_space(move |space| space.arena(bytes))?
+}
+
+/// Has `move_break` move the program break from `old` to `new`. It says whether it succeeded.
+pub fn brk(old: usize, new: usize, move_break: impl FnOnce() -> bool + Copy) -> bool {
+    with_space(move |space| space.brk(old, new, move_break)).unwrap_or_else(move_break)
+}
+
+/// Keeps far pages in RAM for as long as they are mapped.
+pub fn pin(run: Run) {
+    with_space(move |space| space.pin(run));
+}
+
+/// Whether the buffers of system calls must be held with [`Buffers`].
+#[inline]
+pub fn needs_holds() -> bool {
+    !LIMITED_PAGER.load(Ordering::Acquire).is_null() && !thread::is_inside()
+}
+
+/// Buffers that stay in RAM, where system calls cannot fault, until this is dropped.
+#[derive(Default)]
+pub struct Buffers {
+    holds: [Option<Hold>; 16],
+}
+
+impl Buffers {
+    /// Brings in a buffer that the kernel will read, or `write` to.
+    pub fn add(&mut self, run: Run, write: bool) {
+        // SAFETY: null, or a pager, and those are never freed.
+        let pager = unsafe { LIMITED_PAGER.load(Ordering::Acquire).as_ref() };
+        let Some(pager) = pager.filter(|_| !run.is_empty() && run.start.0 > 0) else { return };
+        match &mut self.holds {
+            [.., Some(last)] => last.widen(run),
+            holds => {
+                *holds.iter_mut().find(|hold| hold.is_none()).expect("the last is free") =
+                    pager.hold(run)
+            }
+        }
+        if !run.pages().all(|page| pager.is_ready(page, write)) {
+            with_space(move |space| space.bring_in([run], write));
+        }
+    }
+}
+
+fn hold(run: Run, write: bool) -> Buffers {
+    let mut buffers = Buffers::default();
+    buffers.add(run, write);
+    buffers
+}

@@ -1,0 +1,180 @@
+//! `mmap`, `munmap`, `shmat` and `brk`.
+
+use nix::errno::Errno;
+
+use super::areas::Area;
+use super::{Space, region};
+use crate::addr::{PAGE_SIZE, PageNo, Run, WINDOW_PAGES};
+use crate::config::DEFAULT_MIN_SIZE;
+use crate::os::raw::syscall;
+use crate::pager::Fence;
+
+/// Memory that is asked for with one of these has a purpose that paging would defeat.
+const SPECIAL: i32 =
+    libc::MAP_STACK | libc::MAP_GROWSDOWN | libc::MAP_HUGETLB | libc::MAP_LOCKED | libc::MAP_32BIT;
+const PLACED: i32 = libc::MAP_FIXED | libc::MAP_FIXED_NOREPLACE;
+
+/// The arguments of `mmap`.
+#[derive(Clone, Copy)]
+#[allow(missing_docs)]
+pub struct MapRequest {
+    pub address: usize,
+    pub bytes: usize,
+    pub protection: i32,
+    pub flags: i32,
+    pub fd: i32,
+    pub offset: usize,
+}
+
+impl MapRequest {
+    /// Makes the call as it stands.
+    ///
+    /// # Safety
+    /// As for `mmap`.
+    pub unsafe fn issue(self) -> Result<usize, Errno> {
+        let Self { address, bytes, protection, flags, fd, offset } = self;
+        let args = [address, bytes, protection as usize, flags as usize, fd as usize, offset];
+        // SAFETY: the caller's.
+        unsafe { syscall(libc::SYS_mmap, args) }
+    }
+
+    fn is_pageable(self) -> bool {
+        let kind = libc::MAP_TYPE | libc::MAP_ANONYMOUS | SPECIAL;
+        self.flags & kind == libc::MAP_PRIVATE | libc::MAP_ANONYMOUS
+    }
+}
+
+impl Space {
+    /// `mmap`.
+    ///
+    /// # Safety
+    /// As for `mmap`.
+    pub unsafe fn mmap(&mut self, request: MapRequest) -> Result<usize, Errno> {
+        let replaced = match request.flags & PLACED {
+            libc::MAP_FIXED => Run::covering(request.address, request.bytes),
+            _ => Run::default(),
+        };
+        // A piece of a far mapping that is mapped afresh stays far, however small.
+        let wanted = !self.areas.far_within(replaced).is_empty()
+            || self.deserves_paging(request.bytes, self.areas.local_pages() * PAGE_SIZE);
+        let pager = (wanted && request.is_pageable()).then(|| self.start()).flatten();
+        let fence = self.fence(replaced);
+        // SAFETY: the caller's.
+        let address =
+            unsafe { if pager.is_some() { self.map_far(request) } else { request.issue() } }?;
+
+        let run = Run::covering(address, request.bytes);
+        self.vacate(fence.as_ref(), run);
+        self.mappings.vacancies.remove(run);
+        self.areas.set(run, request.is_pageable().then_some(Area::default()));
+        if let Some(pager) = pager.filter(|_| !run.is_empty()) {
+            // An unmapping that we did not see may have left entries here.
+            fence.unwrap_or_else(|| pager.fence(run)).forget(run);
+            let _ = self.page(pager, run, Area::FAR);
+        }
+        Ok(address)
+    }
+
+    /// Maps in the region, unless the program cares where.
+    unsafe fn map_far(&mut self, request: MapRequest) -> Result<usize, Errno> {
+        let flags = request.flags & !libc::MAP_POPULATE | libc::MAP_NORESERVE;
+        let request = MapRequest { flags, ..request };
+        // Small mappings scattered by random hints would each cost a window of metadata.
+        let hinted = request.address != 0 && request.bytes as u64 >= DEFAULT_MIN_SIZE.0;
+        if flags & PLACED == 0
+            && !hinted
+            && let Some(run) = self.vacancy(request.bytes.div_ceil(PAGE_SIZE))
+        {
+            let flags = flags | libc::MAP_FIXED_NOREPLACE;
+            // SAFETY: it replaces nothing.
+            match unsafe { MapRequest { address: run.address(), flags, ..request }.issue() } {
+                Ok(address) => return Ok(address),
+                Err(Errno::EEXIST) => {}
+                Err(_) => self.mappings.vacancies.add(run),
+            }
+        }
+        // SAFETY: the caller's.
+        unsafe { request.issue() }
+    }
+
+    fn vacancy(&mut self, pages: usize) -> Option<Run> {
+        let alignment = if pages >= WINDOW_PAGES { WINDOW_PAGES } else { 1 };
+        let zone = &mut self.mappings;
+        zone.vacancies.take(pages, alignment).or_else(|| {
+            let blocks = zone.next_blocks(pages.min(region::REGION.len()))?;
+            zone.vacancies.add(blocks);
+            zone.vacancies.take(pages, alignment)
+        })
+    }
+
+    /// The kernel has unmapped `run`, which was fenced if any of it was far.
+    pub(super) fn vacate(&mut self, fence: Option<&Fence<'_>>, run: Run) {
+        if let Some(fence) = fence {
+            self.areas.far_within(run).into_iter().for_each(|part| fence.forget(part));
+        }
+        self.areas.set(run, None);
+        self.mappings.vacancies.add(run.intersect(self.mappings.extent));
+    }
+
+    /// `munmap`.
+    ///
+    /// # Safety
+    /// As for `munmap`.
+    pub unsafe fn munmap(&mut self, address: usize, bytes: usize) -> Result<usize, Errno> {
+        let run = Run::covering(address, bytes);
+        let fence = self.fence(run);
+        // SAFETY: the caller's.
+        unsafe { syscall(libc::SYS_munmap, [address, bytes]) }?;
+        self.vacate(fence.as_ref(), run);
+        Ok(0)
+    }
+
+    /// `shmat` over whatever is at `address`.
+    ///
+    /// # Safety
+    /// As for `shmat`.
+    pub unsafe fn shmat(
+        &mut self,
+        id: usize,
+        address: usize,
+        flags: usize,
+    ) -> Result<usize, Errno> {
+        let mut segment = std::mem::MaybeUninit::<libc::shmid_ds>::zeroed();
+        // SAFETY: the kernel fills in a `shmid_ds`; the rest is the caller's.
+        unsafe {
+            syscall(
+                libc::SYS_shmctl,
+                [id, libc::IPC_STAT as usize, segment.as_mut_ptr() as usize],
+            )?;
+            let run = Run::covering(
+                PageNo::containing(address).address(),
+                segment.assume_init().shm_segsz,
+            );
+            let fence = self.fence(run);
+            syscall(libc::SYS_shmat, [id, address, flags])
+                .inspect(|_| self.vacate(fence.as_ref(), run))
+        }
+    }
+
+    /// Has `move_break` move the program break from `old` to `new`, as tcmalloc does for all its
+    /// memory, and pages the growth once there has been enough. It returns whether it succeeded.
+    pub fn brk(&mut self, old: usize, new: usize, move_break: impl FnOnce() -> bool) -> bool {
+        let [low, high] =
+            [old.min(new), old.max(new)].map(|address| PageNo(address.div_ceil(PAGE_SIZE)));
+        let run = Run { start: low, end: high }.intersect(Run::ALL);
+        let fence = self.fence(run);
+        if !move_break() {
+            return false;
+        }
+        self.vacate(fence.as_ref(), run);
+        drop(fence);
+        self.break_growth = (self.break_growth + new).saturating_sub(old);
+        if new > old
+            && self.deserves_paging(run.bytes(), self.break_growth)
+            && let Some(pager) = self.start()
+        {
+            let _ = self.page(pager, run, Area::FAR);
+        }
+        true
+    }
+}

@@ -1,0 +1,172 @@
+//! The program's address space, as far as it is ours to page.
+//!
+//! The kernel carries out each mapping call itself, behind a fence, and we then make our records
+//! agree with what it did. So every call means exactly what it means on plain Linux.
+
+mod advice;
+mod areas;
+mod fork;
+mod mapping;
+mod objects;
+pub mod region;
+mod remap;
+mod vacancies;
+
+use areas::{Area, Areas};
+pub use fork::Fork;
+pub use mapping::MapRequest;
+use nix::errno::Errno;
+pub use objects::Allocation;
+use region::Zone;
+pub use remap::RemapRequest;
+
+use crate::addr::{PAGE_SIZE, Run};
+use crate::config::{Bytes, Config, DEFAULT_MIN_SIZE};
+use crate::os::diag;
+use crate::os::mm::{self, Hint};
+use crate::os::uffd::PRIVILEGE_FIX;
+use crate::pager::{Fence, Pager};
+use crate::stats::Stats;
+
+/// A heap of small objects, or of small mappings, stays local up to this size.
+pub const MODEST: Bytes = Bytes(8 << 20);
+
+/// The state that only the thread inside the gate may touch.
+pub struct Space {
+    config: &'static Config,
+    stats: &'static Stats,
+    /// Whether someone has told the user what there is to say about this machine.
+    notices_given: bool,
+    state: State,
+    areas: Areas,
+    mappings: Zone,
+    arenas: Zone,
+    objects: objects::Objects,
+    /// After `mlockall(MCL_FUTURE)`, nothing new could be evicted.
+    locking_future: bool,
+    /// How far the program's own `sbrk` calls have moved the break.
+    break_growth: usize,
+}
+
+#[derive(Clone, Copy)]
+enum State {
+    /// No thread is started until something is far.
+    Dormant,
+    Paging(&'static Pager, Bytes),
+    /// There will be no pager, and the user has been told.
+    Local,
+}
+
+impl Space {
+    /// An address space with nothing far in it.
+    pub fn new(config: &'static Config, stats: &'static Stats, notices_given: bool) -> Self {
+        Self {
+            config,
+            stats,
+            notices_given,
+            state: State::Dormant,
+            areas: Areas::default(),
+            mappings: Zone::new(region::MAPPINGS),
+            arenas: Zone::new(region::SMALL_OBJECTS),
+            objects: objects::Objects::new(),
+            locking_future: false,
+            break_growth: 0,
+        }
+    }
+
+    /// The pager, if it has started.
+    pub fn pager(&self) -> Option<&'static Pager> {
+        if let State::Paging(pager, _) = self.state { Some(pager) } else { None }
+    }
+
+    /// The pager for a new far allocation, which is started if need be.
+    pub fn start(&mut self) -> Option<&'static Pager> {
+        if self.locking_future {
+            return None;
+        }
+        if let State::Dormant = self.state {
+            let budget = self.config.budget();
+            self.state = match Pager::start(self.config, budget, self.stats) {
+                Ok(pager) => State::Paging(pager, budget),
+                Err(error) => {
+                    diag::warn(format_args!("all memory stays local: {error}"));
+                    State::Local
+                }
+            };
+            if let Some(pager) = self.pager().filter(|_| !self.notices_given) {
+                notices(pager.user_mode_only(), pager.caveat()).for_each(diag::warn);
+            }
+        }
+        self.pager()
+    }
+
+    /// A fence around `run`, if any of it is far.
+    fn fence(&self, run: Run) -> Option<Fence<'static>> {
+        self.pager()
+            .filter(|_| !self.areas.far_within(run).is_empty())
+            .map(|pager| pager.fence(run))
+    }
+
+    /// Starts paging a private anonymous mapping. If the kernel will not, it stays local.
+    fn page(&mut self, pager: &'static Pager, run: Run, area: Area) -> Result<(), Errno> {
+        // A core dump would show absent pages as zeros, and a child made without our fork handlers
+        // would read them so. Left out, they raise SIGSEGV there.
+        let _ = mm::hint(run, Hint::NoHugePages);
+        mm::hint(run, Hint::DontDump)?;
+        pager.register(vec![run])?;
+        self.areas.set(run, Some(Area { far: true, ..area }));
+        mm::hint(run, Hint::DontFork)
+    }
+
+    /// Maps and pages fresh blocks at the end of a zone.
+    fn grow(&mut self, zone: fn(&mut Self) -> &mut Zone, pages: usize) -> Option<Run> {
+        let pager = self.start()?;
+        let blocks = zone(self).next_blocks(pages)?;
+        mm::map_vacant(blocks).ok()?;
+        pager.fence(blocks).forget(blocks);
+        let _ = self.page(pager, blocks, Area::FAR);
+        Some(blocks)
+    }
+
+    /// A new arena of at least `bytes` for the allocator of small objects.
+    pub fn arena(&mut self, bytes: usize) -> Option<Run> {
+        self.grow(|space| &mut space.arenas, bytes.div_ceil(PAGE_SIZE))
+    }
+
+    /// Whether a new mapping is worth paging, when small ones take `local_bytes` already.
+    fn deserves_paging(&self, bytes: usize, local_bytes: usize) -> bool {
+        const TINY: usize = 64 << 10;
+        let small = TINY..DEFAULT_MIN_SIZE.0 as usize;
+        bytes as u64 >= self.config.min_size.0
+            || (small.contains(&bytes) && local_bytes as u64 > MODEST.0)
+    }
+
+    /// Brings in the far pages of these runs.
+    pub fn bring_in(&self, runs: impl IntoIterator<Item = Run>, write: bool) {
+        let Some(pager) = self.pager() else { return };
+        let mut far: Vec<_> = runs.into_iter().flat_map(|run| self.areas.far_within(run)).collect();
+        far.retain(|run| !run.pages().all(|page| pager.is_ready(page, write)));
+        if !far.is_empty() {
+            pager.bring_in(far, write);
+        }
+    }
+
+    /// Keeps the far pages of `run` in RAM, and writable, for as long as they are mapped.
+    pub fn pin(&self, run: Run) {
+        if let Some(fence) = self.fence(run) {
+            self.areas.far_within(run).into_iter().for_each(|part| fence.pin(part));
+        }
+        self.bring_in([run], true);
+    }
+}
+
+/// What a user should hear once about how their job will be paged.
+pub fn notices(user_mode_only: bool, caveat: Option<String>) -> impl Iterator<Item = String> {
+    let limited = || {
+        format!(
+            "this user gets only user-mode page faults, so system calls that bypass libc may \
+             fail with EFAULT; an administrator can lift that with `{PRIVILEGE_FIX}`"
+        )
+    };
+    user_mode_only.then(limited).into_iter().chain(caveat)
+}

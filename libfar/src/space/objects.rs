@@ -1,0 +1,172 @@
+//! Large objects of the malloc family. They share a few big mappings, because a program may have
+//! more live objects than the kernel allows mappings.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use super::areas::Area;
+use super::region::{self, Zone};
+use super::{MapRequest, RemapRequest, Space, advice};
+use crate::addr::{PAGE_SIZE, PageNo, Run, WINDOW_PAGES};
+use crate::os::{diag, mm};
+
+/// Freed objects up to this size are kept mapped for reuse, as glibc's heap would keep them.
+const LARGEST_SPARE: usize = (32 << 20) / PAGE_SIZE;
+const SPARE_PAGES: usize = 2 * LARGEST_SPARE;
+
+#[derive(Clone, Copy)]
+struct Object {
+    /// Its addresses, which may leave it room to grow.
+    extent: Run,
+    pages: usize,
+    /// It was moved here, so the kernel keeps it as a mapping of its own.
+    moved: bool,
+}
+
+pub struct Objects {
+    zone: Zone,
+    live: BTreeMap<PageNo, Object>,
+    /// Oldest first.
+    spare: VecDeque<Object>,
+}
+
+impl Objects {
+    pub const fn new() -> Self {
+        Self {
+            zone: Zone::new(region::LARGE_OBJECTS),
+            live: BTreeMap::new(),
+            spare: VecDeque::new(),
+        }
+    }
+
+    fn get(&self, address: usize) -> Object {
+        let object = self.live.get(&PageNo::containing(address));
+        let Some(object) = object.filter(|object| object.extent.address() == address) else {
+            diag::fatal(format_args!("{address:#x} was freed already, or never allocated"))
+        };
+        *object
+    }
+}
+
+/// A new object.
+#[derive(Clone, Copy)]
+pub struct Allocation {
+    /// Where it is.
+    pub address: usize,
+    /// Whether it reads as zeros.
+    pub zeroed: bool,
+}
+
+impl Space {
+    /// A large object, or `None` if it is to come from the program's own allocator.
+    pub fn allocate(&mut self, bytes: usize, alignment: usize) -> Option<Allocation> {
+        let (pages, alignment) = (bytes.div_ceil(PAGE_SIZE), alignment.div_ceil(PAGE_SIZE).max(1));
+        let fits = |Object { extent, .. }: &Object| {
+            (pages..=2 * pages).contains(&extent.len()) && extent.start.0.is_multiple_of(alignment)
+        };
+        let spare = &mut self.objects.spare;
+        let reused = spare.iter().rposition(fits).and_then(|index| spare.remove(index));
+        let object = match reused {
+            Some(object) => Object { pages, ..object },
+            None => Object { extent: self.extent(pages, alignment)?, pages, moved: false },
+        };
+        self.objects.live.insert(object.extent.start, object);
+        Some(Allocation { address: object.extent.address(), zeroed: reused.is_none() })
+    }
+
+    fn extent(&mut self, pages: usize, alignment: usize) -> Option<Run> {
+        if pages.max(alignment) > region::LARGE_OBJECTS.len() || self.locking_future {
+            return None;
+        }
+        let alignment = alignment.max(if pages >= WINDOW_PAGES { WINDOW_PAGES } else { 1 });
+        self.objects.zone.vacancies.take(pages, alignment).or_else(|| {
+            let slack = alignment.saturating_sub(region::BLOCK_PAGES);
+            let blocks = self.grow(|space| &mut space.objects.zone, pages + slack)?;
+            self.objects.zone.vacancies.add(blocks);
+            self.objects.zone.vacancies.take(pages, alignment)
+        })
+    }
+
+    /// How many bytes of an object may be used.
+    pub fn usable_size(&self, address: usize) -> usize {
+        self.objects.get(address).pages * PAGE_SIZE
+    }
+
+    /// Frees an object.
+    ///
+    /// # Safety
+    /// Nothing may use it afterwards.
+    pub unsafe fn release(&mut self, address: usize) {
+        let object = self.objects.get(address);
+        self.objects.live.remove(&object.extent.start);
+        // Once there is paging, dead contents would only be written out and read back.
+        let paging = self.pager().is_some_and(|pager| pager.is_paging());
+        if object.extent.len() > LARGEST_SPARE || mm::reset(object.extent).is_err() {
+            // SAFETY: the caller's.
+            return unsafe { self.recycle(object) };
+        }
+        self.objects.spare.push_back(object);
+        let allowed = if paging { 0 } else { SPARE_PAGES };
+        while self.objects.spare.iter().map(|object| object.extent.len()).sum::<usize>() > allowed {
+            let oldest = self.objects.spare.pop_front().expect("the sum is positive");
+            // SAFETY: a spare object is dead.
+            unsafe { self.recycle(oldest) };
+        }
+    }
+
+    /// Makes an object's addresses plain zeroed far memory again, whatever the program did to them.
+    unsafe fn recycle(&mut self, Object { extent, moved, .. }: Object) {
+        let is_plain = !moved && self.areas.within(extent) == [(extent, Area::FAR)];
+        // SAFETY: the object is dead.
+        let cleared = unsafe {
+            let discard = |fence| advice::discard(&fence, extent, libc::MADV_DONTNEED).is_ok();
+            (is_plain && mm::reset(extent).is_ok() && self.fence(extent).is_some_and(discard))
+                || self.map_afresh(extent)
+        };
+        if cleared {
+            self.objects.zone.vacancies.add(extent);
+        }
+    }
+
+    unsafe fn map_afresh(&mut self, run: Run) -> bool {
+        let (protection, flags) = (mm::READ_WRITE, mm::ANONYMOUS | libc::MAP_FIXED);
+        let (address, bytes) = (run.address(), run.bytes());
+        // SAFETY: the caller's.
+        unsafe { self.mmap(MapRequest { address, bytes, protection, flags, fd: -1, offset: 0 }) }
+            .is_ok()
+    }
+
+    /// Resizes an object without copying a page, or returns `None` and leaves it as it was.
+    ///
+    /// # Safety
+    /// As for `realloc`.
+    pub unsafe fn resize(&mut self, address: usize, bytes: usize) -> Option<usize> {
+        let (old, pages) = (self.objects.get(address), bytes.div_ceil(PAGE_SIZE));
+        let mut new = Object { pages, ..old };
+        if pages > old.extent.len() {
+            // Addresses are free, so leave room for it to double again.
+            new.extent = self.extent(pages.checked_mul(2)?, 1).or_else(|| self.extent(pages, 1))?;
+            new.moved = true;
+            let request = RemapRequest {
+                address,
+                old_bytes: old.extent.bytes(),
+                new_bytes: new.extent.bytes(),
+                flags: libc::MREMAP_MAYMOVE | libc::MREMAP_FIXED,
+                new_address: new.extent.address(),
+            };
+            // SAFETY: the new extent is ours, and the caller gives up the old one.
+            let moved = unsafe { self.mremap(request) }.is_ok();
+            // SAFETY: one of the two is now a hole, or may be.
+            unsafe { self.recycle(Object { moved: true, ..if moved { old } else { new } }) };
+            moved.then(|| self.objects.live.remove(&old.extent.start))?;
+        } else if pages < old.pages
+            && let Some(fence) = self.fence(old.extent)
+        {
+            // SAFETY: the caller gives up the tail. If it is locked, it merely stays.
+            let _ = unsafe {
+                advice::discard(&fence, old.extent.split_at(pages).1, libc::MADV_DONTNEED)
+            };
+        }
+        self.objects.live.insert(new.extent.start, new);
+        Some(new.extent.address())
+    }
+}

@@ -1,0 +1,51 @@
+//! The layout of the extended region. It is a convention, not a reservation: its addresses lie
+//! where the kernel and the common allocators put nothing, and are mapped only as they are used.
+
+use super::vacancies::Vacancies;
+use crate::addr::{PAGE_SIZE, PageNo, Run};
+use crate::os::mm;
+
+const TIB: usize = (1 << 40) / PAGE_SIZE;
+const BASE: PageNo = PageNo::containing(0x4000_0000_0000);
+
+/// The size of the region, and so the distance from each of its bytes to that byte's shadow.
+pub const EXT_SIZE: usize = 8 << 40;
+/// Zones are handed out in blocks of 64 MiB.
+pub const BLOCK_PAGES: usize = (64 << 20) / PAGE_SIZE;
+
+/// The whole region, without its shadow.
+pub const REGION: Run = Run::new(BASE, EXT_SIZE / PAGE_SIZE);
+/// Arenas for the allocator of small objects.
+pub const SMALL_OBJECTS: Run = Run::new(BASE, TIB);
+/// Large objects of the malloc family.
+pub const LARGE_OBJECTS: Run = Run::new(SMALL_OBJECTS.end, 4 * TIB);
+/// Anonymous mappings for which the program named no address.
+pub const MAPPINGS: Run = Run { start: LARGE_OBJECTS.end, end: REGION.end };
+
+/// A part of the region that grows by whole blocks.
+pub(super) struct Zone {
+    /// What has not been handed out as blocks.
+    rest: Run,
+    /// What has.
+    pub extent: Run,
+    pub vacancies: Vacancies,
+}
+
+impl Zone {
+    pub const fn new(addresses: Run) -> Self {
+        Self { rest: addresses, extent: Run::new(addresses.start, 0), vacancies: Vacancies::new() }
+    }
+
+    /// The next blocks, enough for `pages` pages. They are not yet vacancies.
+    pub fn next_blocks(&mut self, pages: usize) -> Option<Run> {
+        if self.extent.is_empty() {
+            self.rest.start = mm::random_start(self.rest);
+            self.extent = Run::new(self.rest.start, 0);
+        }
+        let (blocks, rest) = self.rest.split_at(pages.checked_next_multiple_of(BLOCK_PAGES)?);
+        (blocks.len() >= pages).then(|| {
+            (self.rest, self.extent.end) = (rest, blocks.end);
+            blocks
+        })
+    }
+}

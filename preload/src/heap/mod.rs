@@ -1,0 +1,161 @@
+//! The malloc family. A new block goes to one of four heaps, and its address says which.
+
+mod exports;
+mod host;
+mod own;
+mod small;
+
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use libfar::addr::PageNo;
+use libfar::config::{Config, DEFAULT_MIN_SIZE};
+use libfar::os::heap::RuntimeHeap;
+use libfar::os::thread;
+use libfar::runtime;
+use libfar::space::region::{LARGE_OBJECTS, SMALL_OBJECTS};
+
+/// What `malloc` guarantees.
+const ALIGNMENT: usize = 16;
+
+/// Nothing is far until the constructor sets this.
+static MIN_SIZE: AtomicUsize = AtomicUsize::new(usize::MAX);
+
+#[derive(Clone, Copy, PartialEq)]
+enum Heap {
+    /// The allocator that the program would have had without us.
+    Host,
+    /// mimalloc on far arenas, once the host's heap has grown.
+    Small,
+    Large,
+    /// The runtime's, for its own calls into libc.
+    Own,
+}
+
+#[derive(Clone, Copy)]
+struct Wanted {
+    bytes: usize,
+    alignment: usize,
+    zeroed: bool,
+    /// The return address of the call.
+    caller: usize,
+}
+
+pub fn begin(config: &Config) {
+    host::identify();
+    if !host::maps_its_own_memory() {
+        MIN_SIZE.store(config.min_size.0 as usize, Relaxed);
+        small::enable();
+    }
+    if host::is_in_executable() {
+        // Starting a thread calls it, so that cannot wait for its first `mmap`.
+        runtime::start();
+    }
+}
+
+impl Heap {
+    /// What the loader and libc allocate for themselves stays local: a forked child uses it before
+    /// it has a pager, and stdio hands it to the kernel by calls that we cannot see.
+    #[inline]
+    fn for_new(Wanted { bytes, alignment, caller, .. }: Wanted) -> Self {
+        let is_small = || bytes.max(alignment) < DEFAULT_MIN_SIZE.0 as usize;
+        if thread::is_inside() {
+            Self::Own
+        } else if host::is_loader(caller) {
+            if host::maps_its_own_memory() { Self::Own } else { Self::Host }
+        } else if bytes >= MIN_SIZE.load(Relaxed) {
+            Self::Large
+        } else if small::is_in_use() && is_small() && !host::is_libc(caller) {
+            Self::Small
+        } else {
+            Self::Host
+        }
+    }
+
+    #[inline]
+    fn of(address: usize) -> Self {
+        match PageNo::containing(address) {
+            page if SMALL_OBJECTS.contains(page) => Self::Small,
+            page if LARGE_OBJECTS.contains(page) => Self::Large,
+            _ if RuntimeHeap::owns(address) => Self::Own,
+            _ => Self::Host,
+        }
+    }
+}
+
+/// Returns zero, with `errno` set, on failure.
+#[inline]
+fn allocate(wanted: Wanted) -> usize {
+    let far = match Heap::for_new(wanted) {
+        Heap::Own => return own::allocate(wanted),
+        Heap::Host => None,
+        Heap::Small => small::allocate(wanted),
+        Heap::Large => allocate_large(wanted),
+    };
+    far.unwrap_or_else(|| small::watch(host::allocate(wanted), wanted.bytes))
+}
+
+#[inline(never)]
+fn allocate_large(wanted: Wanted) -> Option<usize> {
+    let object = runtime::allocate(wanted.bytes, wanted.alignment)?;
+    if wanted.zeroed && !object.zeroed {
+        // SAFETY: the object is ours and has this many bytes.
+        unsafe { (object.address as *mut u8).write_bytes(0, wanted.bytes) };
+    }
+    Some(object.address)
+}
+
+#[inline]
+unsafe fn release(address: usize) {
+    // SAFETY: the caller's.
+    unsafe {
+        match Heap::of(address) {
+            Heap::Host => host::release(address),
+            Heap::Small => small::release(address),
+            Heap::Large => runtime::release(address),
+            Heap::Own => own::release(address),
+        }
+    }
+}
+
+unsafe fn usable_size(address: usize) -> usize {
+    // SAFETY: the caller's.
+    unsafe {
+        match Heap::of(address) {
+            Heap::Host => host::usable_size(address),
+            Heap::Small => small::usable_size(address),
+            // Only a child made behind libc's back gets no answer, and it has no far memory.
+            Heap::Large => runtime::usable_size(address).unwrap_or_else(|| std::process::abort()),
+            Heap::Own => own::usable_size(address),
+        }
+    }
+}
+
+unsafe fn reallocate(address: usize, wanted: Wanted) -> usize {
+    if address == 0 {
+        return allocate(wanted);
+    }
+    // SAFETY: the caller's.
+    unsafe {
+        let in_place = match (Heap::of(address), Heap::for_new(wanted)) {
+            (Heap::Host, to) if to == Heap::Host || wanted.bytes == 0 => {
+                return small::watch(host::reallocate(address, wanted.bytes), wanted.bytes);
+            }
+            _ if wanted.bytes == 0 => {
+                release(address);
+                return 0;
+            }
+            (Heap::Large, Heap::Large) => runtime::resize(address, wanted.bytes),
+            (Heap::Small, Heap::Small) => small::resize(address, wanted.bytes),
+            _ => None,
+        };
+        in_place.unwrap_or_else(|| {
+            let new = allocate(wanted);
+            if new != 0 {
+                let bytes = wanted.bytes.min(usable_size(address));
+                (new as *mut u8).copy_from_nonoverlapping(address as *const u8, bytes);
+                release(address);
+            }
+            new
+        })
+    }
+}

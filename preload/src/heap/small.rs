@@ -1,0 +1,136 @@
+//! Small objects. They come from the host until its heap has passed a modest size, and from
+//! mimalloc on far arenas after that.
+
+use std::ffi::c_void;
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize, Ordering::Relaxed};
+
+use libfar::config::DEFAULT_MIN_SIZE;
+use libfar::os::gate::Undisturbed;
+use libfar::runtime;
+use libfar::space::MODEST;
+use libmimalloc_sys as mi;
+use nix::errno::Errno;
+
+use super::{ALIGNMENT, Wanted};
+
+/// The host's heap is measured by the granules that its blocks have been seen in, which needs no
+/// help from it and no count of frees.
+const GRANULE: usize = 128 << 10;
+const FIRST_ARENA: usize = 64 << 20;
+// Options that the bindings do not name.
+const ARENA_RESERVE: mi::mi_option_t = 23;
+const PURGE_DELAY: mi::mi_option_t = 15;
+
+unsafe extern "C" {
+    fn mi_manage_os_memory(
+        start: *mut c_void,
+        bytes: usize,
+        committed: bool,
+        huge: bool,
+        zeroed: bool,
+        numa_node: i32,
+    ) -> bool;
+}
+
+const OFF: u8 = 0;
+const WATCHING: u8 = 1;
+const IN_USE: u8 = 2;
+
+static STAGE: AtomicU8 = AtomicU8::new(OFF);
+static SEEN: [AtomicBool; 4093] = [const { AtomicBool::new(false) }; _];
+static HOST_BYTES: AtomicUsize = AtomicUsize::new(0);
+static ARENA_BYTES: AtomicUsize = AtomicUsize::new(0);
+
+pub fn enable() {
+    STAGE.store(WATCHING, Relaxed);
+}
+
+#[inline]
+pub fn is_in_use() -> bool {
+    STAGE.load(Relaxed) == IN_USE
+}
+
+/// Notes a block from the host, and passes it on.
+#[inline]
+pub fn watch(address: usize, bytes: usize) -> usize {
+    let seen = &SEEN[address / GRANULE % SEEN.len()];
+    if !seen.load(Relaxed) {
+        count(seen, bytes);
+    }
+    address
+}
+
+#[cold]
+fn count(seen: &AtomicBool, bytes: usize) {
+    if bytes >= DEFAULT_MIN_SIZE.0 as usize || seen.swap(true, Relaxed) {
+        return;
+    }
+    let outgrown = HOST_BYTES.fetch_add(bytes.max(GRANULE), Relaxed) as u64 > MODEST.0;
+    if outgrown && STAGE.compare_exchange(WATCHING, OFF, Relaxed, Relaxed).is_ok() {
+        // SAFETY: mimalloc is not in use yet.
+        unsafe {
+            mi::mi_option_set(mi::mi_option_limit_os_alloc, 1);
+            mi::mi_option_set(ARENA_RESERVE, 0);
+            // Giving pages back and faulting them in again is dearer here than on plain memory.
+            mi::mi_option_set(PURGE_DELAY, 250);
+        }
+        if add_arena() {
+            STAGE.store(IN_USE, Relaxed);
+        }
+    }
+}
+
+/// Arenas double, because mimalloc can have only so many.
+#[cold]
+fn add_arena() -> bool {
+    let Some(arena) = runtime::arena(ARENA_BYTES.load(Relaxed).max(FIRST_ARENA)) else {
+        return false;
+    };
+    ARENA_BYTES.fetch_add(arena.bytes(), Relaxed);
+    // What mimalloc maps to keep track of the arena had better stay local.
+    let _inside = Undisturbed::begin();
+    // SAFETY: the arena is mapped, zeroed, and mimalloc's from now on.
+    unsafe {
+        mi_manage_os_memory(arena.address() as *mut c_void, arena.bytes(), true, false, true, -1)
+    }
+}
+
+#[inline]
+fn try_allocate(Wanted { bytes, alignment, zeroed, .. }: Wanted) -> Option<usize> {
+    // SAFETY: any size is sound, and the alignment is a power of two.
+    let block = unsafe {
+        // mimalloc aligns a block of eight bytes only to eight.
+        match (zeroed, alignment) {
+            (true, _) => mi::mi_zalloc(bytes.max(ALIGNMENT)),
+            (_, ALIGNMENT) => mi::mi_malloc(bytes.max(ALIGNMENT)),
+            _ => mi::mi_malloc_aligned(bytes, alignment),
+        }
+    };
+    (!block.is_null()).then_some(block as usize)
+}
+
+#[inline]
+pub fn allocate(wanted: Wanted) -> Option<usize> {
+    let errno = Errno::last_raw();
+    let block = try_allocate(wanted).or_else(|| add_arena().then(|| try_allocate(wanted))?);
+    Errno::set_raw(errno);
+    block
+}
+
+/// Keeps a block where it is, if it fits and is not much too big.
+pub unsafe fn resize(address: usize, bytes: usize) -> Option<usize> {
+    // SAFETY: the caller's.
+    let usable = unsafe { usable_size(address) };
+    (usable / 2..=usable).contains(&bytes).then_some(address)
+}
+
+#[inline]
+pub unsafe fn release(address: usize) {
+    // SAFETY: the caller's.
+    unsafe { mi::mi_free(address as *mut c_void) }
+}
+
+pub unsafe fn usable_size(address: usize) -> usize {
+    // SAFETY: the caller's.
+    unsafe { mi::mi_usable_size(address as *const c_void) }
+}

@@ -1,0 +1,15 @@
+//! The library that `far run` preloads. It only decides whose each call is, and forwards it to the
+//! runtime or to the next library in line.
+
+// Every export has the contract of the libc function that it replaces.
+#![allow(clippy::missing_safety_doc)]
+
+mod heap;
+mod io;
+mod mapping;
+mod next;
+mod process;
+mod start;
+
+#[global_allocator]
+static ALLOCATOR: libfar::os::heap::RuntimeHeap = libfar::os::heap::RuntimeHeap;

@@ -1,0 +1,135 @@
+//! The mapping calls, by libc's wrappers and by `syscall`.
+
+use std::cell::Cell;
+
+use libfar::os::{glibc, raw};
+use libfar::runtime;
+use nix::errno::Errno;
+
+use crate::io;
+use crate::next::Next;
+
+const FAILED: usize = usize::MAX;
+
+fn to_c(result: Result<usize, Errno>) -> usize {
+    result.inspect_err(|errno| errno.set()).unwrap_or(FAILED)
+}
+
+macro_rules! wrappers {
+    ($($name:ident => $number:ident,)*) => {$(
+        #[unsafe(no_mangle)]
+        unsafe extern "C" fn $name(a: usize, b: usize, c: usize, d: usize, e: usize, f: usize) -> usize {
+            // SAFETY: the caller's.
+            to_c(unsafe { runtime::memory_call(libc::$number, [a, b, c, d, e, f]) }.expect("one of ours"))
+        }
+    )*};
+}
+
+wrappers! {
+    mmap => SYS_mmap,
+    mmap64 => SYS_mmap,
+    munmap => SYS_munmap,
+    madvise => SYS_madvise,
+    process_madvise => SYS_process_madvise,
+    mlock => SYS_mlock,
+    mlock2 => SYS_mlock2,
+    mlockall => SYS_mlockall,
+    munlockall => SYS_munlockall,
+    shmat => SYS_shmat,
+}
+
+/// Its last argument is optional, and so holds garbage unless a flag calls for it.
+#[unsafe(no_mangle)]
+unsafe extern "C" fn mremap(
+    address: usize,
+    old: usize,
+    new: usize,
+    flags: i32,
+    to: usize,
+) -> usize {
+    let to = if flags & (libc::MREMAP_FIXED | libc::MREMAP_DONTUNMAP) != 0 { to } else { 0 };
+    // SAFETY: the caller's.
+    unsafe { system_call(libc::SYS_mremap, [address, old, new, flags as usize, to, 0]) }
+}
+
+/// Calls that are none of ours are made right here, on the caller's frame, because `clone` and
+/// `vfork` return twice. So this does in assembly what libc's `syscall` does.
+#[unsafe(no_mangle)]
+#[unsafe(naked)]
+unsafe extern "C" fn syscall() {
+    std::arch::naked_asm!(
+        "cmp edi, {clone}", "je 2f",
+        "cmp edi, {vfork}", "je 2f",
+        "cmp edi, {clone3}", "je 2f",
+        "jmp {ordinary}",
+        "2:",
+        "mov rax, rdi", "mov rdi, rsi", "mov rsi, rdx", "mov rdx, rcx", "mov r10, r8", "mov r8, r9",
+        "syscall",
+        "mov rdi, rax",
+        "cmp rax, -4095", "jae {failed}",
+        "ret",
+        clone = const libc::SYS_clone,
+        vfork = const libc::SYS_vfork,
+        clone3 = const libc::SYS_clone3,
+        ordinary = sym ordinary_syscall,
+        failed = sym failed,
+    );
+}
+
+extern "C" fn failed(negated: i32) -> usize {
+    to_c(Err(Errno::from_raw(-negated)))
+}
+
+unsafe extern "C-unwind" fn ordinary_syscall(
+    number: i32,
+    a: usize,
+    b: usize,
+    c: usize,
+    d: usize,
+    e: usize,
+    f: usize,
+) -> usize {
+    // SAFETY: the caller's.
+    unsafe { system_call(number.into(), [a, b, c, d, e, f]) }
+}
+
+unsafe fn system_call(number: i64, args: [usize; 6]) -> usize {
+    // Our threads would outlive the program's last.
+    let ends_process = number == libc::SYS_exit && glibc::is_only_thread();
+    let number = if ends_process { libc::SYS_exit_group } else { number };
+    // SAFETY: the caller's.
+    unsafe {
+        match runtime::memory_call(number, args) {
+            Some(result) => to_c(result),
+            None => io::by_number(number, args, |args| to_c(raw::syscall(number, args))),
+        }
+    }
+}
+
+static SBRK: Next = Next::new(c"sbrk");
+
+pub fn resolve() {
+    SBRK.resolve();
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn sbrk(increment: isize) -> usize {
+    // SAFETY: an increment of zero only asks.
+    let old = unsafe { SBRK.call([0]) };
+    let result = Cell::new(old);
+    if increment != 0 {
+        runtime::brk(old, old.wrapping_add_signed(increment), || {
+            // SAFETY: the caller's.
+            result.set(unsafe { SBRK.call([increment as usize]) });
+            // If libc's malloc has just moved the break, the new pages are not where we thought.
+            result.get() == old
+        });
+    }
+    to_c(Some(result.get()).filter(|&result| result != FAILED).ok_or(Errno::ENOMEM))
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn brk(end: usize) -> i32 {
+    // SAFETY: the caller's.
+    -i32::from(unsafe { sbrk(end.wrapping_sub(sbrk(0)) as isize) } == FAILED)
+}

@@ -1,0 +1,65 @@
+//! The functions that ours replace.
+
+use std::ffi::{CStr, c_void};
+use std::sync::atomic::{AtomicPtr, Ordering::Relaxed};
+
+use libfar::os::gate::Undisturbed;
+use libfar::os::{diag, thread};
+
+/// On x86-64, any C function of up to six integers or pointers can be called as this.
+type Function = unsafe extern "C-unwind" fn(usize, usize, usize, usize, usize, usize) -> usize;
+
+/// The next definition of a symbol after ours.
+pub struct Next {
+    name: &'static CStr,
+    address: AtomicPtr<c_void>,
+}
+
+/// The next definition of `name`, or null.
+pub fn find(name: &CStr) -> *mut c_void {
+    // The loader may allocate, and this sends that to the runtime's heap.
+    let _inside = (!thread::is_inside()).then(Undisturbed::begin);
+    // SAFETY: the name is a C string.
+    let address = unsafe { libc::dlsym(libc::RTLD_NEXT, name.as_ptr()) };
+    if address.is_null() {
+        // SAFETY: only clears the error, which is not the program's.
+        unsafe { libc::dlerror() };
+    }
+    address
+}
+
+/// Looks symbols up now. The loader's lock could make that unsafe later, as in a signal handler.
+pub fn resolve_all(all: &[&Next]) {
+    all.iter().for_each(|next| _ = next.resolve());
+}
+
+impl Next {
+    pub const fn new(name: &'static CStr) -> Self {
+        Self { name, address: AtomicPtr::new(std::ptr::null_mut()) }
+    }
+
+    pub fn resolve(&self) -> *mut c_void {
+        let address = find(self.name);
+        self.address.store(address, Relaxed);
+        address
+    }
+
+    #[cold]
+    fn resolve_or_die(&self) -> *mut c_void {
+        let missing = || diag::fatal(format_args!("libc has no {:?}", self.name));
+        Some(self.resolve()).filter(|address| !address.is_null()).unwrap_or_else(missing)
+    }
+
+    /// Calls it. A result that is a C `int` has meaning only in its low half.
+    #[inline]
+    pub unsafe fn call<const N: usize>(&self, args: [usize; N]) -> usize {
+        let known = self.address.load(Relaxed);
+        let address = if known.is_null() { self.resolve_or_die() } else { known };
+        let arg = |index: usize| args.get(index).copied().unwrap_or(0);
+        // SAFETY: the caller vouches for the arguments, and extra ones are ignored.
+        unsafe {
+            let function = std::mem::transmute::<*mut c_void, Function>(address);
+            function(arg(0), arg(1), arg(2), arg(3), arg(4), arg(5))
+        }
+    }
+}
