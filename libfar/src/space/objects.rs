@@ -98,14 +98,14 @@ impl Space {
     pub unsafe fn release(&mut self, address: usize) {
         let object = self.objects.get(address);
         self.objects.live.remove(&object.extent.start);
-        // Once there is paging, dead contents would only be written out and read back.
+        // Once there is paging, dead contents that linger would be written out and read back.
         let paging = self.pager().is_some_and(|pager| pager.is_paging());
-        if object.extent.len() > LARGEST_SPARE || mm::reset(object.extent).is_err() {
+        let allowed = if paging { WINDOW_PAGES } else { SPARE_PAGES };
+        if object.extent.len() > LARGEST_SPARE.min(allowed) || mm::reset(object.extent).is_err() {
             // SAFETY: the caller's.
             return unsafe { self.recycle(object) };
         }
         self.objects.spare.push_back(object);
-        let allowed = if paging { 0 } else { SPARE_PAGES };
         while self.objects.spare.iter().map(|object| object.extent.len()).sum::<usize>() > allowed {
             let oldest = self.objects.spare.pop_front().expect("the sum is positive");
             // SAFETY: a spare object is dead.
@@ -130,6 +130,8 @@ impl Space {
     unsafe fn map_afresh(&mut self, run: Run) -> bool {
         let (protection, flags) = (mm::READ_WRITE, mm::ANONYMOUS | libc::MAP_FIXED);
         let (address, bytes) = (run.address(), run.bytes());
+        // Whatever its size, it is to be far again.
+        self.areas.set(Run::from(run.start), Some(Area::FAR));
         // SAFETY: the caller's.
         unsafe { self.mmap(MapRequest { address, bytes, protection, flags, fd: -1, offset: 0 }) }
             .is_ok()

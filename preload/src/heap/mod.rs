@@ -65,7 +65,7 @@ impl Heap {
         } else if bytes >= MIN_SIZE.load(Relaxed) {
             Self::Large
         } else if small::is_in_use() && is_small() && !host::is_libc(caller) {
-            Self::Small
+            if bytes.max(alignment) < small::LIMIT { Self::Small } else { Self::Large }
         } else {
             Self::Host
         }

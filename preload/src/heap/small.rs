@@ -16,6 +16,8 @@ use super::{ALIGNMENT, Wanted};
 /// The host's heap is measured by the granules that its blocks have been seen in, which needs no
 /// help from it and no count of frees.
 const GRANULE: usize = 128 << 10;
+/// With many objects of this size or more, mimalloc's search for a free span turns quadratic.
+pub const LIMIT: usize = 448 << 10;
 const FIRST_ARENA: usize = 64 << 20;
 // Options that the bindings do not name.
 const ARENA_RESERVE: mi::mi_option_t = 23;

@@ -1,0 +1,95 @@
+// The malloc family.
+#include "cases.h"
+
+CASE(every_way_to_allocate_is_paged) {
+  void *aligned;
+  CHECK(!posix_memalign(&aligned, 256 * MIB, BIG) && (uintptr_t)aligned % (256 * MIB) == 0);
+  void *all[] = {aligned, calloc(BIG / 8, 8), memalign(64, BIG), aligned_alloc(PAGE, BIG),
+                 valloc(BIG), pvalloc(BIG - 1), realloc(NULL, BIG), reallocarray(malloc(8), BIG / 4, 4)};
+  for (int i = 0; i < 8; i++) filled(all[i], i + 1);
+  for (int i = 0; i < 8; i++) CHECK(holds(all[i], 0, BIG, i + 1) && malloc_usable_size(all[i]) >= BIG);
+  for (int i = 0; i < 8; i++) free(all[i]);
+}
+
+CASE(failures_keep_the_old_block) {
+  volatile size_t huge = SIZE_MAX / 2;
+  char *volatile p = big(1);
+  void *none;
+  CHECK(!malloc(huge) && errno == ENOMEM && !malloc(2 * huge) && !calloc(huge, 4) && !realloc(p, huge));
+  CHECK(posix_memalign(&none, 24, BIG) == EINVAL && posix_memalign(&none, 1UL << 62, BIG) == ENOMEM);
+  CHECK(holds(p, 0, BIG, 1));
+}
+
+CASE(errno_is_left_alone) {
+  errno = EDOM;
+  char *p = malloc(BIG), *mapped = mmap(NULL, BIG, RW, ANON, -1, 0);
+  fill(p, 0, BIG, 1);
+  CHECK(holds(p, 0, BIG, 1) && !munmap(mapped, BIG));
+  free(p);
+  CHECK(errno == EDOM);
+}
+
+CASE(realloc_through_every_size) {
+  char *p = NULL, *neighbours[64];
+  size_t size = 0, count = 0;
+  for (size_t next = 1024; next < 3 * BIG; size = next, next += next / 2048 * 1024 + 1024) {
+    CHECK((p = realloc(p, next)) && (neighbours[count++] = malloc(next)));
+    fill(p, size, next, 1);
+  }
+  for (; size >= 1024; size = size / 3072 * 1024) CHECK((p = realloc(p, size)) && holds(p, 0, size, 1));
+}
+
+CASE(calloc_after_free_is_zeros) {
+  for (size_t size = 2 * MIB; size <= 2 * BIG; size *= 2) {
+    char *p = malloc(size);
+    fill(p, 0, size, 1);
+    CHECK(holds(p, 0, size, 1));
+    free(p);
+    CHECK((p = calloc(1, size)) && holds(p, 0, size, 0));
+    free(p);
+  }
+}
+
+CASE(a_freed_block_forgets_what_was_done_to_it) {
+  char *p = filled(valloc(4 * BIG), 1);
+  CHECK(!mprotect(p + PAGE, PAGE, PROT_NONE) && !mlock(p + 2 * PAGE, PAGE));
+  CHECK(!madvise(p + 4 * PAGE, PAGE, MADV_DONTFORK));
+  free(p);
+  p = filled(valloc(4 * BIG), 2);
+  IN_CHILD(CHECK(holds(p, 0, BIG, 2)));
+}
+
+CASE(more_objects_than_the_kernel_allows_mappings) {
+  enum { COUNT = 140000 };
+  static char *objects[COUNT];
+  for (size_t i = 0; i < COUNT; i++) {
+    CHECK((objects[i] = malloc(MIB / 2 << i / 2 % 2)));
+    if (i % 64 == 0) fill(objects[i], 0, PAGE, i + 1);
+  }
+  for (size_t i = 1; i < COUNT; i += 2) free(objects[i]);
+  for (size_t i = 0; i < COUNT; i += 64) CHECK(holds(objects[i], 0, PAGE, i + 1));
+}
+
+enum { STRINGS = 200000 };
+
+static void *make_strings(void *first) {
+  char **strings = malloc(STRINGS * sizeof *strings), text[64];
+  for (size_t i = 0; i < STRINGS; i++) {
+    sprintf(text, "%060zu", (size_t)first + i);
+    CHECK((strings[i] = strdup(text)) && (uintptr_t)strings[i] % 16 == 0);
+  }
+  return strings;
+}
+
+CASE(small_objects_from_many_threads_stay_in_the_budget) {
+  pthread_t threads[4];
+  for (size_t t = 0; t < 4; t++) CHECK(!pthread_create(&threads[t], NULL, make_strings, (void *)(t * STRINGS)));
+  for (size_t t = 0; t < 4; t++) {
+    char **strings;
+    CHECK(!pthread_join(threads[t], (void **)&strings));
+    IN_CHILD(CHECK(strtoul(strings[STRINGS - 1], NULL, 10) == (t + 1) * STRINGS - 1));
+    for (size_t i = 0; i < STRINGS; i++) CHECK(strtoul(strings[i], NULL, 10) == t * STRINGS + i);
+    for (size_t i = 0; i < STRINGS; i += 2) free(strings[i]);
+  }
+  CHECK(!under_far() || status_kib("VmHWM:") < 32 * 1024);
+}

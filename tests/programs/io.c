@@ -1,0 +1,60 @@
+// libc's I/O calls on buffers that are far, and bigger than the budget.
+#include <sys/random.h>
+#include <sys/socket.h>
+
+#include "cases.h"
+
+CASE(read_and_write) {
+  char *from = big(1), *to = big(2);
+  int fd = scratch_file(0);
+  CHECK(write(fd, from, BIG) == BIG && pwrite(fd, to, BIG, BIG) == BIG && !lseek(fd, 0, SEEK_SET));
+  CHECK(read(fd, to, BIG) == BIG && syscall(SYS_pread64, fd, from, BIG, BIG) == BIG);
+  CHECK(holds(to, 0, BIG, 1) && holds(from, 0, BIG, 2) && pread(fd, to, BIG, BIG + 3 * MIB) == BIG - 3 * MIB);
+  CHECK(!under_far() || status_kib("VmHWM:") < BIG / 1024);
+}
+
+CASE(vectors) {
+  char *from = big(1), *to = big(2);
+  struct iovec out[64], in[64];
+  for (size_t i = 0; i < 64; i++) {
+    out[i] = (struct iovec){from + i * (BIG / 64), BIG / 64};
+    in[i] = (struct iovec){to + i * (BIG / 64), BIG / 64};
+  }
+  int fd = scratch_file(0);
+  CHECK(writev(fd, out, 64) == BIG && preadv(fd, in, 64, 0) == BIG && holds(to, 0, BIG, 1));
+}
+
+CASE(stdio) {
+  char *from = big(1), *to = big(2);
+  FILE *stream = fdopen(scratch_file(0), "w+");
+  CHECK(!setvbuf(stream, big(3), _IOFBF, 64 << 10) && fwrite(from, 8, BIG / 8, stream) == BIG / 8);
+  memset(from, 'x', BIG - 1);
+  from[BIG - 1] = 0;
+  CHECK(fputs(from, stream) >= 0 && !fseek(stream, 0, SEEK_SET));
+  CHECK(fread(to, BIG, 1, stream) == 1 && holds(to, 0, BIG, 1));
+  CHECK(fread(to, 2, BIG / 2, stream) == BIG / 2 - 1 && !memcmp(to, from, BIG - 2));
+}
+
+CASE(sockets_and_pipes) {
+  char *from = big(1), *to = big(2);
+  int ends[2];
+  CHECK(!socketpair(AF_UNIX, SOCK_STREAM, 0, ends));
+  pid_t child = fork();
+  if (!child) {
+    struct msghdr message = {.msg_iov = &(struct iovec){from + BIG / 2, BIG / 2}, .msg_iovlen = 1};
+    _exit(send(ends[0], from, BIG / 2, 0) != BIG / 2 || sendmsg(ends[0], &message, 0) != BIG / 2);
+  }
+  CHECK(recv(ends[1], to, BIG / 2, MSG_WAITALL) == BIG / 2);
+  for (ssize_t at = BIG / 2, got; at < BIG; at += got) CHECK((got = read(ends[1], to + at, BIG - at)) > 0);
+  CHECK(status_of(child) == 0 && holds(to, 0, BIG, 1));
+}
+
+CASE(paths_and_structures) {
+  char *p = big(1);
+  struct stat *about = (struct stat *)(p + MIB);
+  strcpy(p + PAGE - 4, "/usr/include");
+  push_out(p, BIG);
+  CHECK(!stat(p + PAGE - 4, about) && S_ISDIR(about->st_mode));
+  push_out(p, BIG);
+  CHECK(open(p + PAGE - 4, O_RDONLY) >= 0 && getcwd(p + 2 * MIB, PAGE) && getrandom(p + 3 * MIB, 256, 0) == 256);
+}

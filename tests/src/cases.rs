@@ -1,0 +1,57 @@
+//! Programs that are lists of cases, written with `tests/programs/cases.h`.
+
+use std::path::PathBuf;
+use std::process::Command;
+
+use crate::{Job, Outcome, program, run};
+
+/// One such program.
+pub struct Cases {
+    /// The compiled program. Its one argument is the case to run.
+    pub program: PathBuf,
+    /// Its cases.
+    pub names: Vec<String>,
+}
+
+impl Cases {
+    /// Compiles a file of `tests/programs`.
+    pub fn of(file: &str) -> Self {
+        let program = program(file);
+        let listing = run(&mut Command::new(&program)).succeeded().stdout;
+        assert!(!listing.is_empty(), "{file} has no cases");
+        Self { program, names: listing.lines().map(str::to_owned).collect() }
+    }
+
+    fn check(&self, attempt: impl Fn(&str) -> Outcome, passed: impl Fn(&Outcome) -> bool) {
+        let failed = self.names.iter().map(|name| attempt(name)).filter(|outcome| !passed(outcome));
+        let failures: Vec<_> = failed.map(|outcome| format!("{outcome:?}")).collect();
+        assert!(failures.is_empty(), "{}", failures.join("\n"));
+    }
+
+    /// Each case passes without far, which shows that it expects the right thing.
+    pub fn pass_on_plain_linux(&self) {
+        self.check(
+            |name| run(Command::new(&self.program).arg(name)),
+            |outcome| outcome.status.success(),
+        );
+    }
+
+    /// Each case passes in a job of its own, with pages leaving RAM and coming back.
+    pub fn pass_under(&self, job: impl Fn() -> Job) {
+        let attempt = |name: &str| {
+            let job = job();
+            let program = job.provide(&self.program);
+            job.run(program, &[name])
+        };
+        self.check(attempt, |outcome| outcome.status.success() && outcome.stat("pages_in") > 0);
+    }
+
+    /// A line of shell that runs each case under `launcher` and exits if one fails.
+    pub fn script(&self, launcher: &str) -> String {
+        let (names, program) = (self.names.join(" "), self.program.display());
+        format!(
+            "for name in {names}; do EXPECT_PAGED=1 timeout 120 {launcher} {program} $name \
+             || {{ echo \"$name failed: $?\"; exit 1; }}; done\n"
+        )
+    }
+}

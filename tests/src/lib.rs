@@ -1,0 +1,11 @@
+//! The harness for the end-to-end tests.
+
+mod build;
+mod cases;
+mod job;
+mod process;
+
+pub use build::{artifact, far, program, repository};
+pub use cases::Cases;
+pub use job::{Job, Outcome, guest};
+pub use process::{Running, eventually, run};

@@ -1,0 +1,73 @@
+//! A program sees what it would see on plain Linux. The cases are in `tests/programs`.
+
+use std::process::Command;
+
+use far_tests::{Cases, Job, guest, program, run};
+
+const BUDGET: &str = "--local 4M";
+
+/// The cases of each file pass without far, with it, and in the modes that are named.
+macro_rules! kinds {
+    ($($kind:ident $file:literal: $($mode:ident)*;)*) => {$(
+        mod $kind {
+            #[test]
+            fn on_plain_linux() {
+                super::Cases::of($file).pass_on_plain_linux();
+            }
+
+            #[test]
+            fn under_far() {
+                super::Cases::of($file).pass_under(|| super::Job::new(super::BUDGET));
+            }
+
+            $(#[test]
+            fn $mode() {
+                super::$mode(&super::Cases::of($file));
+            })*
+        }
+    )*};
+}
+
+kinds! {
+    heap "heap.c": without_root;
+    map "map.cc": without_root with_other_allocators;
+    mappings "mappings.c": without_root on_linux_6_1;
+    processes "processes.c": without_root with_other_allocators on_linux_6_1;
+    privileged "privileged.c": on_linux_6_1;
+    pinned "pinned.c": on_linux_6_1;
+    threads "threads.c": without_root on_linux_6_1;
+    io "io.c": without_root;
+}
+
+fn without_root(cases: &Cases) {
+    cases.pass_under(|| Job::unprivileged(BUDGET));
+}
+
+fn with_other_allocators(cases: &Cases) {
+    for library in ["libjemalloc.so.2", "libtcmalloc_minimal.so.4", "libmimalloc.so.2"] {
+        cases.pass_under(|| Job::new(BUDGET).env("LD_PRELOAD", library));
+    }
+}
+
+fn on_linux_6_1(cases: &Cases) {
+    guest(&cases.script(&format!("$FAR run {BUDGET} --"))).succeeded();
+}
+
+#[test]
+fn random_calls_agree_with_a_model() {
+    let model = program("model.c");
+    run(Command::new(&model).args(["1", "300"])).succeeded();
+    for seed in 0..12 {
+        let flags =
+            ["--local 2M --min-size 4K", "--local 4M --store mem: --policy readahead", BUDGET];
+        Job::new(flags[seed % 3]).run(&model, &[&seed.to_string(), "300"]).paged();
+    }
+}
+
+#[test]
+fn random_calls_agree_with_a_model_on_linux_6_1() {
+    let model = program("model.c");
+    let script =
+        format!("for seed in 20 21; do $FAR run --local 2M -- {} $seed 200; done", model.display());
+    guest(&script).succeeded();
+}
