@@ -1,8 +1,5 @@
 // What the case programs share. Run one with no argument to list its cases, or with a case's name.
 // They expect a budget of a quarter of BIG. With EXPECT_PAGED set, they check that paging happens.
-#ifndef _GNU_SOURCE
-#define _GNU_SOURCE
-#endif
 #include <errno.h>
 #include <fcntl.h>
 #include <malloc.h>

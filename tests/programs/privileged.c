@@ -8,7 +8,7 @@ CASE(fork_after_dropping_privileges) {
   char *p = big(1);
   int fd = scratch_file(0);
   CHECK(!setgid(NOBODY) && !setuid(NOBODY));
-  IN_CHILD(CHECK(syscall(SYS_write, fd, p, BIG) == BIG && holds(filled(p, 2), 0, BIG, 2)),
+  IN_CHILD(CHECK(syscall(SYS_write, fd, p, BIG) == BIG && holds(filled(p, 2), 0, BIG, 2));
            IN_CHILD(CHECK(holds(p, 0, BIG, 2))));
   CHECK(pread(fd, filled(p, 3), BIG, 0) == BIG && holds(p, 0, BIG, 1));
 }

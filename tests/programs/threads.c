@@ -11,7 +11,7 @@ CASE(no_descriptor_of_ours_shows_or_can_be_harmed) {
   int fd = scratch_file(0);
   CHECK(fd == 3);
   for (int other = 4; other < 256; other++) CHECK(dup2(fd, other) == other);
-  IN_CHILD(CHECK(!close_range(0, ~0U, 0) && holds(p, 0, BIG, 1)), IN_CHILD(CHECK(holds(p, 0, BIG, 1))));
+  IN_CHILD(CHECK(!close_range(0, ~0U, 0) && holds(p, 0, BIG, 1)); IN_CHILD(CHECK(holds(p, 0, BIG, 1))));
   CHECK(holds(filled(p, 2), 0, BIG, 2) && lseek(fd, 0, SEEK_END) == 0);
 }
 

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::sync::{Mutex, Once};
+use std::sync::{Mutex, Once, PoisonError};
 use std::{env, fs};
 
 /// The top of the checkout.
@@ -40,14 +40,15 @@ pub fn program(file: &str) -> PathBuf {
     static BUILT: Mutex<BTreeSet<PathBuf>> = Mutex::new(BTreeSet::new());
     let source = repository().join("tests/programs").join(file);
     let binary = target().join("programs").join(file).with_extension("");
-    let mut built = BUILT.lock().unwrap();
+    let mut built = BUILT.lock().unwrap_or_else(PoisonError::into_inner);
     if built.insert(binary.clone()) {
         let text = fs::read_to_string(&source).unwrap();
         let flags = text.lines().filter_map(|line| line.strip_prefix("// cc: "));
         let partial = binary.with_extension(std::process::id().to_string());
         fs::create_dir_all(binary.parent().unwrap()).unwrap();
         let mut cc = Command::new(if file.ends_with(".cc") { "c++" } else { "cc" });
-        cc.args(["-O1", "-g", "-Wall", "-Werror", "-fno-builtin", "-pthread"]).arg(&source);
+        cc.args(["-O1", "-g", "-Wall", "-Werror", "-fno-builtin", "-D_GNU_SOURCE", "-pthread"])
+            .arg(&source);
         cc.args(flags.flat_map(str::split_whitespace)).arg("-o").arg(&partial);
         assert!(cc.status().unwrap().success(), "{file} does not compile");
         fs::rename(partial, &binary).unwrap();
