@@ -17,7 +17,7 @@ use crate::state::State;
 /// How much to read beyond what a frame is known to need. All of it may have to be moved later.
 const READ_AHEAD: usize = 4096;
 
-fn malformed() -> io::Error {
+pub fn malformed() -> io::Error {
     io::Error::new(ErrorKind::InvalidData, "a malformed frame came")
 }
 

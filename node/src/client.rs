@@ -2,11 +2,12 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::net::Shutdown;
-use std::sync::{Arc, Condvar, Mutex, MutexGuard};
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, Weak};
 use std::time::Duration;
 
 use libfar::store::odrp::{ClientId, Ledger};
-use libfar::store::wire::{ClientStatus, Connection, Identity, Ticket};
+use libfar::store::verbs::Registration;
+use libfar::store::wire::{ClientStatus, Connection, Identity, Mode, Ticket};
 
 /// The seat of the control connection. Channels have the others.
 pub const CONTROL: u32 = 0;
@@ -58,6 +59,8 @@ pub struct Client {
     pub ticket: Ticket,
     pub identity: Mutex<Identity>,
     pub peer: String,
+    /// The table as a one-sided client's channels share it.
+    pub table_region: Mutex<Weak<Registration>>,
     seats: Mutex<Seats>,
     changed: Condvar,
     /// A client could otherwise free a page on one connection while it reads or writes the page on
@@ -76,9 +79,9 @@ pub struct Seated {
 
 impl Client {
     pub fn new(ticket: Ticket, identity: Identity, peer: String) -> Self {
-        let (seats, changed) = Default::default();
+        let (table_region, seats, changed) = Default::default();
         let slot_locks = [const { Mutex::new(()) }; SLOT_LOCKS];
-        Self { ticket, identity: identity.into(), peer, seats, changed, slot_locks }
+        Self { ticket, identity: identity.into(), peer, table_region, seats, changed, slot_locks }
     }
 
     /// What a client that comes too late is told.
@@ -88,6 +91,10 @@ impl Client {
 
     pub fn id(&self) -> ClientId {
         self.ticket.client
+    }
+
+    pub fn is_one_sided(&self) -> bool {
+        self.identity.lock().unwrap().mode == Mode::RdmaOneSided
     }
 
     /// `index` is a slot, or the address of either of its table entries in words.
@@ -124,10 +131,18 @@ impl Client {
     }
 
     pub fn status(&self, ledger: &Ledger) -> ClientStatus {
-        let Identity { program, pid } = self.identity.lock().unwrap().clone();
+        let Identity { program, pid, mode } = self.identity.lock().unwrap().clone();
         let connected = self.seats.lock().unwrap().is_taken(CONTROL);
         let (id, peer) = (self.id().0, self.peer.clone());
-        ClientStatus { id, program, pid, peer, connected, pages_used: ledger.census(self.id()) }
+        ClientStatus {
+            id,
+            program,
+            pid,
+            peer,
+            mode,
+            connected,
+            pages_used: ledger.census(self.id()),
+        }
     }
 }
 

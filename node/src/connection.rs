@@ -4,22 +4,29 @@ use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use libfar::store::verbs::Device;
 use libfar::store::wire::handshake::Handshake;
-use libfar::store::wire::{Answer, Connection, Intent, Limit, Ticket};
+use libfar::store::wire::{Answer, Attach, Connection, Intent, Limit, Mode, Ticket};
 use socket2::Socket;
 use tracing::{debug, info, warn};
 
 use crate::client::{CONTROL, Client, Seated};
 use crate::listener::Permit;
 use crate::state::State;
-use crate::{channel, control};
+use crate::{channel, control, rdma};
 
 const HANDSHAKE_TIME: Duration = Duration::from_secs(5);
 /// The seat that a fork holds on the parent while it copies the tables.
 const FORKING: u32 = u32::MAX;
 
 /// Serves a connection to its end. `peer` is an IP address, or none on `shm:`.
-pub fn serve(state: &State, socket: Socket, peer: Option<String>, permit: Permit) {
+pub fn serve(
+    state: &State,
+    device: Option<&Arc<Device>>,
+    socket: Socket,
+    peer: Option<String>,
+    permit: Permit,
+) {
     let name = peer.as_deref().unwrap_or("shm");
     let key = state.settings.key.as_ref().filter(|_| peer.is_some());
     let limit = Limit::Until(Instant::now() + HANDSHAKE_TIME);
@@ -33,7 +40,8 @@ pub fn serve(state: &State, socket: Socket, peer: Option<String>, permit: Permit
             if !matches!(intent, Intent::Status) {
                 connection.limit = Limit::None;
             }
-            let visit = Visit { state, connection: Arc::new(connection), handshake, peer: name };
+            let visit =
+                Visit { state, device, connection: Arc::new(connection), handshake, peer: name };
             if let Err(reason) = visit.grant(intent) {
                 warn!(peer = name, "refused a connection: {reason}");
                 let _ = visit.answer(&Answer::Refused(reason));
@@ -49,6 +57,8 @@ pub fn serve(state: &State, socket: Socket, peer: Option<String>, permit: Permit
 /// A connection that has proved the key and awaits its answer.
 struct Visit<'a> {
     state: &'a State,
+    /// That of the address to which it came.
+    device: Option<&'a Arc<Device>>,
     connection: Arc<Connection>,
     handshake: Handshake,
     peer: &'a str,
@@ -63,8 +73,10 @@ impl Visit<'_> {
         let Self { state, connection, .. } = self;
         match intent {
             Intent::Open(identity) => {
+                self.check(identity.mode)?;
                 info!(program = ?identity.program, pid = identity.pid, peer = self.peer, "a client came");
                 let client = state.admit(identity, self.peer.into())?;
+                state.rebalance();
                 self.control(client.seat(CONTROL, connection)?, true);
             }
             Intent::Fork(parent) => self.control(self.fork(parent)?, false),
@@ -73,24 +85,55 @@ impl Visit<'_> {
                 info!(id = ticket.client.0, peer = self.peer, "a client resumed");
                 self.control(seated, false);
             }
-            Intent::Attach { channel: CONTROL | FORKING, .. } => {
-                return Err("no such channel".into());
-            }
-            Intent::Attach { ticket, channel, first_frame } => {
-                let mut seated = state.find(ticket)?.seat(channel, connection)?;
-                if seated.history.next_frame.wrapping_sub(first_frame) as usize
-                    > seated.history.replies.len()
-                {
-                    return Err("it has forgotten a channel that was away too long".into());
-                }
-                let answered = self.answer(&Answer::Attached);
-                let Err(end) =
-                    answered.and_then(|()| channel::serve_stream(state, &mut seated, connection));
-                debug!(id = ticket.client.0, channel, "a channel ended: {end}");
-            }
+            Intent::Attach(attach) => self.attach(attach)?,
             Intent::Status => drop(self.answer(&Answer::Status(state.status()))),
         }
         Ok(())
+    }
+
+    fn check(&self, mode: Mode) -> Result<(), String> {
+        let is_depots = |device| {
+            self.state.depot.as_ref().is_some_and(|depot| Arc::ptr_eq(&depot.device, device))
+        };
+        match (mode, self.device) {
+            (Mode::RdmaChain | Mode::RdmaOneSided, None) => Err("that port is for tcp://; use that, or have it --listen on rdma://".into()),
+            (Mode::RdmaOneSided, Some(device)) if !is_depots(device) => {
+                Err("it takes no one-sided clients there; start it with --allow-one-sided, or use ?mode=chain".into())
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn attach(&self, attach: Attach) -> Result<(), String> {
+        let (Self { state, connection, .. }, Attach { ticket, channel, first_frame, rdma }) =
+            (self, attach);
+        if [CONTROL, FORKING].contains(&channel) {
+            return Err("no such channel".into());
+        }
+        let mut seated = state.find(ticket)?.seat(channel, connection)?;
+        if seated.history.next_frame.wrapping_sub(first_frame) as usize
+            > seated.history.replies.len()
+        {
+            return Err("it has forgotten a channel that was away too long".into());
+        }
+        let mut accepted = false;
+        let mut accept = |peer| {
+            accepted = true;
+            self.answer(&Answer::Attached(peer))
+        };
+        let Err(end) = match (rdma, self.device) {
+            (None, _) => {
+                accept(None).and_then(|()| channel::serve_stream(state, &mut seated, connection))
+            }
+            (Some(offer), Some(device)) => {
+                rdma::serve(state, device, &mut seated, connection, offer, |peer| {
+                    accept(Some(peer))
+                })
+            }
+            (Some(_), None) => return Err("that port has no RDMA device".into()),
+        };
+        debug!(id = ticket.client.0, channel, "a channel ended: {end}");
+        if accepted { Ok(()) } else { Err(format!("on the node, {end}")) }
     }
 
     fn fork(&self, parent: Ticket) -> Result<Seated, String> {

@@ -3,8 +3,8 @@
 //! The heartbeat is TCP's keepalive. The client's kernel answers it, so a process that is merely
 //! stopped keeps its memory for as long as it likes, and one whose machine has gone does not.
 
-use std::convert::Infallible;
-use std::io::{self, ErrorKind, IoSlice};
+use std::io::ErrorKind::{HostUnreachable, NetworkUnreachable, TimedOut};
+use std::io::{self, IoSlice};
 use std::net::Shutdown;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -32,16 +32,15 @@ pub fn serve(
     let (client, grace) = (seated.client.clone(), state.settings.grace);
     let watched =
         welcomed.and_then(|()| if shares_pool { Ok(()) } else { watch(connection, grace) });
-    let Err(end) = watched.and_then(|()| answer_requests(state, &client, connection));
+    let end = watched.and_then(|()| answer_requests(state, &client, connection));
     let _ = connection.socket().shutdown(Shutdown::Both);
-    let grace = match end.kind() {
-        _ if shares_pool => LAST_BREATH,
-        // It has been silent for the grace period already.
-        ErrorKind::TimedOut | ErrorKind::HostUnreachable | ErrorKind::NetworkUnreachable => {
-            Duration::ZERO
-        }
-        _ => grace,
+    let grace = match end.as_ref().map_err(io::Error::kind) {
+        Err(_) if shares_pool => LAST_BREATH,
+        // If it has not said goodbye, it has been silent for the grace period already.
+        Ok(()) | Err(TimedOut | HostUnreachable | NetworkUnreachable) => Duration::ZERO,
+        Err(_) => grace,
     };
+    let end = end.map_or_else(|error| error.to_string(), |()| "it said goodbye".into());
     if seated.close_unless_resumed(grace) {
         let last = client.status(&state.ledger);
         state.bury(&client);
@@ -55,11 +54,7 @@ fn watch(connection: &Connection, grace: Duration) -> io::Result<()> {
     connection.socket().set_tcp_user_timeout(Some(grace))
 }
 
-fn answer_requests(
-    state: &State,
-    client: &Client,
-    connection: &Connection,
-) -> io::Result<Infallible> {
+fn answer_requests(state: &State, client: &Client, connection: &Connection) -> io::Result<()> {
     loop {
         match connection.receive(Control::MAX_BYTES)? {
             Control::Release(slots) => {
@@ -69,6 +64,7 @@ fn answer_requests(
                 }
             }
             Control::Born(pid) => client.identity.lock().unwrap().pid = pid,
+            Control::Leave => return Ok(()),
             Control::Ping => {}
         }
         state.counters.control.fetch_add(1, Relaxed);

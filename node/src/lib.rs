@@ -8,8 +8,10 @@ mod channel;
 mod client;
 mod connection;
 mod control;
+mod depot;
 mod listener;
 mod metrics;
+mod rdma;
 mod state;
 
 use std::net::SocketAddr;
@@ -36,6 +38,8 @@ pub struct Settings {
     pub key: Option<Key>,
     /// How long to keep the pages of a client whose connection has broken or gone silent.
     pub grace: Duration,
+    /// Whether clients of the first `rdma://` address may reach into the pool themselves.
+    pub allow_one_sided: bool,
     /// Where to offer Prometheus metrics.
     pub metrics: Option<HostPort>,
 }
@@ -46,7 +50,15 @@ impl Settings {
 
     /// The defaults.
     pub fn new(listen: Vec<NodeUrl>, size: Bytes) -> Self {
-        Self { listen, size, quota: None, key: None, grace: Self::GRACE, metrics: None }
+        Self {
+            listen,
+            size,
+            quota: None,
+            key: None,
+            grace: Self::GRACE,
+            allow_one_sided: false,
+            metrics: None,
+        }
     }
 }
 
@@ -72,7 +84,11 @@ impl Node {
         let bind = |url| Listener::bind(url, &settings).map(Arc::new);
         let listeners = settings.listen.iter().map(bind).collect::<Result<Vec<_>, _>>()?;
         let scrapes = settings.metrics.as_ref().map(metrics::bind).transpose()?;
-        let state = Arc::new(State::new(settings)?);
+        let state = Arc::new(State::new(
+            settings,
+            listeners.iter().find_map(|listener| listener.device.clone()),
+        )?);
+        state.keep_balanced();
         let metrics = scrapes.map(|socket| metrics::serve(socket, state.clone()));
         for listener in &listeners {
             listener.serve(state.clone());

@@ -11,9 +11,10 @@ use std::time::Duration;
 use std::{fs, thread};
 
 use libfar::config::{HostPort, NodeUrl};
+use libfar::store::verbs::Device;
 use nix::sys::stat::{Mode, fchmod};
 use socket2::{Domain, SockAddr, Socket, Type};
-use tracing::warn;
+use tracing::{info, warn};
 
 use crate::state::State;
 use crate::{Settings, StartError, connection};
@@ -55,15 +56,16 @@ pub fn accept_all(
 pub struct Listener {
     /// With the port that it got.
     pub url: NodeUrl,
+    pub device: Option<Arc<Device>>,
     socket: Arc<Socket>,
 }
 
 impl Listener {
     pub fn bind(url: &NodeUrl, settings: &Settings) -> Result<Self, StartError> {
-        let mut bound = url.clone();
+        let (mut bound, mut device) = (url.clone(), None);
         let socket = match &mut bound {
             NodeUrl::Shm(path) => bind_unix(path).map_err(|error| cannot_listen(url, &error))?,
-            NodeUrl::Tcp(place) => {
+            NodeUrl::Tcp(place) | NodeUrl::Rdma(place, _) => {
                 let address = resolve(place).map_err(|error| cannot_listen(url, &error))?;
                 if !address.ip().to_canonical().is_loopback() && settings.key.is_none() {
                     return Err(StartError(format!(
@@ -72,17 +74,24 @@ impl Listener {
                 }
                 let (socket, address) =
                     bind_tcp(address).map_err(|error| cannot_listen(url, &error))?;
+                if let NodeUrl::Rdma(_, options) = url {
+                    let failed = |error| StartError(format!("cannot listen on {url}: {error}"));
+                    let open = Device::open(address.ip(), options).map_err(failed)?;
+                    info!("{url} uses {open}");
+                    device = Some(open);
+                }
                 place.port = address.port();
                 socket
             }
         };
-        Ok(Self { url: bound, socket: Arc::new(socket) })
+        Ok(Self { url: bound, device, socket: Arc::new(socket) })
     }
 
     pub fn serve(&self, state: Arc<State>) {
+        let device = self.device.clone();
         accept_all(self.socket.clone(), move |socket, peer, permit| {
             let peer = peer.as_socket().map(|peer| peer.ip().to_canonical().to_string());
-            connection::serve(&state, socket, peer, permit);
+            connection::serve(&state, device.as_ref(), socket, peer, permit);
         });
     }
 

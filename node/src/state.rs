@@ -3,16 +3,20 @@
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use libfar::addr::PAGE_SIZE;
 use libfar::config::Bytes;
 use libfar::os::host_memory::HostMemory;
 use libfar::store::odrp::{Chain, ClientId, Geometry, Ledger, MAX_CLIENTS};
+use libfar::store::verbs::Device;
 use libfar::store::wire::{Identity, Status, Terms, Ticket, handshake};
 use nix::sys::resource::{UsageWho, getrusage};
 use nix::sys::time::TimeValLike;
+use tracing::error;
 
 use crate::client::Client;
+use crate::depot::{Demand, Depot};
 use crate::{Settings, StartError};
 
 /// How many requests the node's threads have handled.
@@ -27,12 +31,14 @@ pub struct Counters {
 pub struct State {
     pub settings: Settings,
     pub ledger: Ledger,
+    /// There if one-sided clients are allowed.
+    pub depot: Option<Depot>,
     pub counters: Counters,
     clients: Mutex<BTreeMap<ClientId, Arc<Client>>>,
 }
 
 impl State {
-    pub fn new(settings: Settings) -> Result<Self, StartError> {
+    pub fn new(settings: Settings, device: Option<Arc<Device>>) -> Result<Self, StartError> {
         let (size, available) = (settings.size, Bytes(HostMemory::read().available));
         let (least, most) =
             (Bytes(PAGE_SIZE as u64), available.min(Bytes::of_pages(Geometry::MAX_PAGES)));
@@ -51,7 +57,22 @@ impl State {
                 "lower --size, or lift the limits on file size and address space (ulimit -f, -v)";
             StartError(format!("cannot make a pool of {size}: {errno}; {fix}"))
         })?;
-        Ok(Self { settings, ledger, counters: Counters::default(), clients: Mutex::default() })
+        let depot = match (settings.allow_one_sided, device) {
+            (false, _) => None,
+            (true, None) => {
+                return Err(StartError("--allow-one-sided needs --listen rdma://ADDR:PORT".into()));
+            }
+            (true, Some(device)) => Some(Depot::new(device, ledger.pool()).map_err(|error| {
+                StartError(format!("cannot open the pool to one-sided clients: {error}"))
+            })?),
+        };
+        Ok(Self {
+            settings,
+            ledger,
+            depot,
+            counters: Counters::default(),
+            clients: Mutex::default(),
+        })
     }
 
     fn quota(&self) -> Option<u64> {
@@ -82,11 +103,40 @@ impl State {
 
     /// Takes back the pages of a client that has been closed.
     pub fn bury(&self, client: &Client) {
-        self.ledger.bury(client.id(), Vec::new());
+        let depot = self.depot.as_ref().filter(|_| client.is_one_sided());
+        match depot.map_or(Ok(Vec::new()), |depot| depot.recover(client.id())) {
+            Ok(in_hand) => self.ledger.bury(client.id(), in_hand),
+            Err(error) => {
+                return error!(id = client.id().0, "a client's pages stay in use: {error}");
+            }
+        }
         self.clients.lock().unwrap().remove(&client.id());
     }
 
-    pub fn clients(&self) -> Vec<Arc<Client>> {
+    /// Puts the free pages where the present clients can get them.
+    pub fn rebalance(&self) {
+        let Some(depot) = &self.depot else { return };
+        let kinds = Vec::from_iter(self.clients().iter().map(|client| client.is_one_sided()));
+        let demand = Demand { one_sided: kinds.contains(&true), others: kinds.contains(&false) };
+        if let Err(error) = depot.rebalance(self.ledger.pool(), demand) {
+            error!("{error}");
+        }
+    }
+
+    /// Starts the thread that does so from time to time.
+    pub fn keep_balanced(self: &Arc<Self>) {
+        if self.depot.is_some() {
+            let state = self.clone();
+            std::thread::spawn(move || {
+                loop {
+                    std::thread::sleep(Duration::from_millis(200));
+                    state.rebalance();
+                }
+            });
+        }
+    }
+
+    fn clients(&self) -> Vec<Arc<Client>> {
         self.clients.lock().unwrap().values().cloned().collect()
     }
 
@@ -97,6 +147,10 @@ impl State {
         let clients =
             Vec::from_iter(self.clients().iter().map(|client| client.status(&self.ledger)));
         let capacity = pool.geometry().pages;
+        let free = self
+            .depot
+            .as_ref()
+            .map_or_else(|| pool.free().pages().count(), |depot| depot.free_pages(pool));
         let names = Chain::ALL.map(Chain::name).into_iter().chain(["line", "control"]);
         let requests = names.zip(chains.iter().chain([lines, control]));
         let microseconds = getrusage(UsageWho::RUSAGE_SELF)
@@ -104,7 +158,7 @@ impl State {
         Status {
             capacity_bytes: Bytes::of_pages(capacity).0,
             capacity_pages: capacity as u64,
-            pages_used: capacity.saturating_sub(pool.free().pages().count()) as u64,
+            pages_used: capacity.saturating_sub(free) as u64,
             quota_pages: self.quota(),
             requests: requests.map(|(name, count)| (name.into(), count.load(Relaxed))).collect(),
             refusals: refusals.load(Relaxed),

@@ -3,6 +3,7 @@
 mod key;
 mod node_url;
 mod options;
+mod rdma_options;
 mod size;
 mod store_url;
 mod time;
@@ -15,6 +16,7 @@ use std::time::Duration;
 pub use key::{KEY_VARIABLE, Key};
 pub use node_url::{HostPort, NodeUrl};
 pub use options::{OPTIONS, Opt};
+pub use rdma_options::RdmaOptions;
 pub use size::{Bytes, Size};
 pub use store_url::StoreUrl;
 pub use time::duration;
@@ -62,8 +64,10 @@ pub struct Config {
     pub local: Option<Bytes>,
     /// Where pages go.
     pub store: StoreUrl,
-    /// What memory nodes must be shown.
+    /// The key of the memory nodes, if it was given as such.
     pub key: Option<Key>,
+    /// A file with that key, which takes precedence.
+    pub key_file: Option<PathBuf>,
     /// How long a server may be silent before it counts as lost.
     pub timeout: Duration,
     /// The size from which an object goes to the extended region at once.
@@ -86,6 +90,7 @@ impl Default for Config {
             local: None,
             store: StoreUrl::default(),
             key: None,
+            key_file: None,
             timeout: Duration::from_secs(10),
             min_size: DEFAULT_MIN_SIZE,
             policy: PolicyName::default(),
@@ -118,13 +123,19 @@ impl Config {
         for (name, value) in variables.into_iter().filter(|(_, value)| !value.is_empty()) {
             if let Some(option) = name.to_str().and_then(Opt::for_variable) {
                 option.apply(&mut config, &option.variable(), &value)?;
-            } else if name == KEY_VARIABLE && config.key.is_none() {
+            } else if name == KEY_VARIABLE {
                 let refuse =
                     |reason| ConfigError { name: KEY_VARIABLE.into(), value: "...".into(), reason };
                 config.key = Some(Key::new(value.as_bytes()).map_err(refuse)?);
             }
         }
         Ok(config)
+    }
+
+    /// The key of the memory nodes. A file is read only now, by a process that needs it.
+    pub fn key(&self) -> Result<Option<Key>, String> {
+        let Some(path) = &self.key_file else { return Ok(self.key.clone()) };
+        Key::read(path).map(Some).map_err(|reason| format!("--key-file {path:?}: {reason}"))
     }
 
     /// The budget: as given, or else what is available less headroom for the program's other

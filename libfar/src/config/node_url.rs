@@ -4,6 +4,8 @@ use std::fmt;
 use std::path::PathBuf;
 use std::str::FromStr;
 
+use super::RdmaOptions;
+
 /// Where a memory node is.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum NodeUrl {
@@ -11,6 +13,8 @@ pub enum NodeUrl {
     Shm(PathBuf),
     /// `tcp://HOST:PORT`.
     Tcp(HostPort),
+    /// `rdma://ADDR:PORT?OPTIONS`. The address and port are those of the TCP handshake.
+    Rdma(HostPort, RdmaOptions),
 }
 
 /// A host's name or address, and a port.
@@ -59,6 +63,11 @@ impl NodeUrl {
                 .map(Self::Shm)
                 .map_err(|_| "no path; write it like shm:/run/far.sock".into()),
             "tcp" => place.trim_end_matches('/').parse().map(Self::Tcp),
+            "rdma" => {
+                let (place, options) = place.split_once('?').unwrap_or((place, ""));
+                let place = place.trim_end_matches('/').parse();
+                place.and_then(|place| Ok(Self::Rdma(place, options.parse()?)))
+            }
             _ => return None,
         })
     }
@@ -71,7 +80,9 @@ impl FromStr for NodeUrl {
         let parts = text.trim().split_once(':');
         let url =
             parts.and_then(|(scheme, rest)| Self::with_scheme(&scheme.to_ascii_lowercase(), rest));
-        url.unwrap_or(Err("not a memory node; write tcp://HOST:PORT or shm:PATH".into()))
+        url.unwrap_or(Err(
+            "not a memory node; write tcp://HOST:PORT, rdma://ADDR:PORT or shm:PATH".into()
+        ))
     }
 }
 
@@ -80,6 +91,7 @@ impl fmt::Display for NodeUrl {
         match self {
             Self::Shm(path) => write!(f, "shm:{}", path.display()),
             Self::Tcp(place) => write!(f, "tcp://{place}"),
+            Self::Rdma(place, options) => write!(f, "rdma://{place}{options}"),
         }
     }
 }

@@ -3,7 +3,7 @@
 use std::ffi::OsStr;
 use std::path::PathBuf;
 
-use super::{Bytes, Config, ConfigError, Key, MIN_LOCAL, PolicyName, Size, duration};
+use super::{Bytes, Config, ConfigError, MIN_LOCAL, PolicyName, Size, duration};
 
 /// One setting: the flag `--NAME`, and the variable `FAR_NAME`.
 pub struct Opt {
@@ -28,15 +28,15 @@ pub const OPTIONS: &[Opt] = &[
     Opt {
         name: "store",
         value_name: Some("URL"),
-        help: "Where the other pages go: file:DIR, mem:, shm:PATH or tcp://HOST:PORT \
-               [default: a temporary directory on disk]",
+        help: "Where the other pages go: file:DIR, mem:, shm:PATH, tcp://HOST:PORT or \
+               rdma://ADDR:PORT [default: a temporary directory on disk]",
         set: |config, text| text.parse().map(|url| config.store = url),
     },
     Opt {
         name: "key-file",
         value_name: Some("FILE"),
         help: "A file with the memory node's key [default: the key in FAR_KEY]",
-        set: |config, text| Key::read(&path(text)?).map(|key| config.key = Some(key)),
+        set: |config, text| path(text).map(|path| config.key_file = Some(path)),
     },
     Opt {
         name: "timeout",

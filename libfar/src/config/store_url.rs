@@ -87,6 +87,8 @@ mod tests {
             ("file:", "file:"),
             ("TCP://Node7:7400/", "tcp://node7:7400"),
             ("tcp://[::1]:1", "tcp://[::1]:1"),
+            ("rdma://a:1/?GID=3&Mode=One_Sided", "rdma://a:1?mode=one-sided&gid=3"),
+            ("rdma://a:1?mode=chain", "rdma://a:1"),
             ("shm:///run/far", "shm:/run/far"),
             (" file:///a b/c ", "file:/a b/c"),
         ] {
@@ -107,6 +109,8 @@ mod tests {
             "tcp://:1",
             "tcp://::1",
             "tcp://a:65536",
+            "rdma://a:1?mtu=1500",
+            "rdma://a:1?mod=chain",
         ] {
             assert!(text.parse::<StoreUrl>().is_err(), "{text}");
         }

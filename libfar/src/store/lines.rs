@@ -124,10 +124,7 @@ impl LineRequest {
                     match mask {
                         0 => {}
                         0xff => word.store(new, Release),
-                        _ => {
-                            let bits = widen(mask);
-                            update(word, |old| old & !bits | new & bits);
-                        }
+                        _ => _ = update(word, |old| merge(old, new, mask)),
                     }
                 }
                 LineReply::Written
@@ -139,9 +136,10 @@ impl LineRequest {
     }
 }
 
-/// A byte of ones for each bit of `mask`.
-fn widen(mask: u8) -> u64 {
-    u64::from_le_bytes(std::array::from_fn(|byte| (mask >> byte & 1) * 0xff))
+/// `old`, with the bytes of `new` wherever `mask` has a bit.
+pub(super) fn merge(old: u64, new: u64, mask: u8) -> u64 {
+    let bits = u64::from_le_bytes(std::array::from_fn(|byte| (mask >> byte & 1) * 0xff));
+    old & !bits | new & bits
 }
 
 /// The pages of a store that is mapped into this process. Any thread may use it, the program's

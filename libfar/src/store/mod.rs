@@ -11,10 +11,13 @@ pub mod contract;
 mod embedded;
 pub mod lines;
 pub mod odrp;
+pub mod one_sided;
 mod patience;
 pub mod remote;
 mod shared_page;
+mod slot_table;
 pub mod snapshot;
+pub mod verbs;
 pub mod wire;
 
 use std::os::fd::OwnedFd;
@@ -54,6 +57,24 @@ pub enum Request<'a> {
     UnmappedStore(Slot, &'a Page),
     /// Unmap a slot. Its page is freed once no process holds it.
     Invalidate(SwapAddr),
+}
+
+impl<'a> Request<'a> {
+    /// The slot that it concerns.
+    pub fn slot(&self) -> Slot {
+        match *self {
+            Self::Load(at) | Self::Invalidate(at) => at.slot,
+            Self::MappedStore(slot, _) | Self::UnmappedStore(slot, _) => slot,
+        }
+    }
+
+    /// What it stores, if it is a store.
+    pub fn page(&self) -> Option<&'a Page> {
+        match *self {
+            Self::MappedStore(_, page) | Self::UnmappedStore(_, page) => Some(page),
+            Self::Load(_) | Self::Invalidate(_) => None,
+        }
+    }
 }
 
 /// News of a batch, by position in it. A store or invalidate of which there is none succeeded.

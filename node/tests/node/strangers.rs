@@ -7,7 +7,9 @@ use libfar::config::Key;
 use libfar::store::contract;
 use libfar::store::odrp::{Caller, Refusal};
 use libfar::store::wire::frame::{self, Kind, Record};
-use libfar::store::wire::{Answer, Connection, Identity, Intent, Limit, Terms, VERSION, handshake};
+use libfar::store::wire::{
+    Answer, Attach, Connection, Identity, Intent, Limit, Mode, Terms, VERSION, handshake,
+};
 use libfar::store::{Lane, Request, Slot, SwapAddr};
 
 use super::*;
@@ -23,7 +25,12 @@ fn connect(fixture: &Fixture, intent: Intent) -> std::io::Result<(Connection, An
 }
 
 fn admit(fixture: &Fixture) -> (Connection, Terms) {
-    match connect(fixture, Intent::Open(Identity { program: "raw".into(), pid: 1 })).unwrap() {
+    match connect(
+        fixture,
+        Intent::Open(Identity { program: "raw".into(), pid: 1, mode: Mode::Tcp }),
+    )
+    .unwrap()
+    {
         (control, Answer::Client(terms)) => (control, terms),
         (_, other) => panic!("{other:?}"),
     }
@@ -75,7 +82,7 @@ fn a_ticket_needs_its_secret() {
     let fixture = Fixture::new(1, |_| ());
     let (_control, Terms { mut ticket, .. }) = admit(&fixture);
     ticket.secret[0] ^= 1;
-    let attach = Intent::Attach { ticket, channel: 1, first_frame: 0 };
+    let attach = Intent::Attach(Attach::new(ticket, 1, 0));
     for intent in [attach, Intent::Fork(ticket), Intent::Resume(ticket)] {
         assert_eq!(
             connect(&fixture, intent).err().unwrap().kind(),
@@ -95,9 +102,7 @@ fn bad_frames_harm_only_their_sender() {
         .execute(&[Request::UnmappedStore(Slot(0), &secret)], &mut |_| panic!());
     let (control, terms) = admit(&fixture);
     let attach = |channel| {
-        connect(&fixture, Intent::Attach { ticket: terms.ticket, channel, first_frame: 0 })
-            .unwrap()
-            .0
+        connect(&fixture, Intent::Attach(Attach::new(terms.ticket, channel, 0))).unwrap().0
     };
 
     let (channel, mut head) = (attach(1), Vec::new());

@@ -81,20 +81,16 @@ impl EmbeddedChannel {
         }
         for run in runs(&self.located) {
             let requests = &batch[run[0].0..][..run.len()];
-            let mut slices: Vec<_> =
-                requests.iter().filter_map(contents).map(IoSlice::new).collect();
+            let mut slices: Vec<_> = requests
+                .iter()
+                .filter_map(Request::page)
+                .map(|page| IoSlice::new(&page.0))
+                .collect();
             if let Err(error) = backing.write(run[0].1, &mut slices) {
                 pool.release(*id, requests.iter().filter_map(newly_mapped), backing);
                 fail(run, &backing.error("write", error), report);
             }
         }
-    }
-}
-
-fn contents<'a>(request: &Request<'a>) -> Option<&'a [u8]> {
-    match request {
-        Request::MappedStore(_, page) | Request::UnmappedStore(_, page) => Some(&page.0),
-        _ => None,
     }
 }
 

@@ -8,7 +8,7 @@ use socket2::SockAddr;
 
 use crate::config::{Config, Key, NodeUrl};
 use crate::store::StoreError;
-use crate::store::wire::{Answer, Connection, Intent, Limit, handshake};
+use crate::store::wire::{Answer, Connection, Intent, Limit, Mode, handshake};
 
 /// A node. Its name is looked up once, so that a forked child never needs the resolver.
 #[derive(Clone)]
@@ -29,9 +29,12 @@ impl Endpoint {
         let (addresses, key) = match url {
             // The socket's permissions stand in for a key.
             NodeUrl::Shm(path) => (SockAddr::unix(path).map(|address| vec![address]), None),
-            NodeUrl::Tcp(place) => {
+            NodeUrl::Tcp(place) | NodeUrl::Rdma(place, _) => {
                 let found = (place.host.as_str(), place.port).to_socket_addrs();
-                (found.map(|found| found.map(SockAddr::from).collect()), config.key.clone())
+                (
+                    found.map(|found| found.map(SockAddr::from).collect()),
+                    config.key().map_err(StoreError::Failed)?,
+                )
             }
         };
         let failed =
@@ -42,6 +45,15 @@ impl Endpoint {
             addresses: addresses.map_err(failed)?,
             key,
         })
+    }
+
+    pub fn mode(&self) -> Mode {
+        match &self.url {
+            NodeUrl::Shm(_) => Mode::Shm,
+            NodeUrl::Tcp(_) => Mode::Tcp,
+            NodeUrl::Rdma(_, options) if options.one_sided => Mode::RdmaOneSided,
+            NodeUrl::Rdma(..) => Mode::RdmaChain,
+        }
     }
 
     /// Tries each address of the node's name, and keeps to the one that answers.

@@ -11,7 +11,7 @@ use super::session::Session;
 use crate::addr::Page;
 use crate::store::lines::{LineReport, LineRequest};
 use crate::store::odrp::{Caller, Chain};
-use crate::store::wire::Intent;
+use crate::store::wire::Attach;
 use crate::store::wire::frame::{self, Kind, Record, Reply, Shape, Sizes};
 use crate::store::{Channel, Completion, Lane, Request, StoreError};
 
@@ -27,7 +27,7 @@ pub trait Link: Send + Sized {
         session: &Session,
         means: &Self::Means,
         lane: Lane,
-        attach: &Intent,
+        attach: Attach,
     ) -> io::Result<Self>;
 
     /// Whether so many frames of this total size may be in flight. One always may.
@@ -164,8 +164,8 @@ impl<L: Link> FramedChannel<L> {
     fn exchange(&mut self, items: &[impl Item]) -> io::Result<()> {
         if self.attached.is_none() {
             let (terms, first_frame) = (&self.session.terms, self.first_frame);
-            let attach = Intent::Attach { ticket: terms.ticket, channel: self.id, first_frame };
-            let link = L::connect(&self.session, &self.means, self.lane, &attach)?;
+            let attach = Attach::new(terms.ticket, self.id, first_frame);
+            let link = L::connect(&self.session, &self.means, self.lane, attach)?;
             let caller = Caller::new(terms.geometry, terms.ticket.client);
             self.attached = Some(Attached { link, caller, sent: 0 });
         }

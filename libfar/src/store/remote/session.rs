@@ -1,7 +1,7 @@
 //! A process's place on a node: the control connection, and the rule for when to give up.
 
 use std::io::{self, ErrorKind};
-use std::net::Shutdown;
+use std::net::{IpAddr, Shutdown};
 use std::os::fd::OwnedFd;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::sync::{Arc, Mutex, OnceLock};
@@ -11,7 +11,8 @@ use super::endpoint::{Endpoint, unexpected};
 use crate::config::NodeUrl;
 use crate::store::odrp::Refusal;
 use crate::store::patience::Stopwatch;
-use crate::store::wire::{Answer, Connection, Control, Identity, Intent, Limit, Terms};
+use crate::store::verbs::Peer;
+use crate::store::wire::{Answer, Attach, Connection, Control, Identity, Intent, Limit, Terms};
 use crate::store::{Completion, Inheritance, Request, StoreError, SwapAddr};
 
 /// How long housekeeping waits for a node, since its thread has other work.
@@ -62,7 +63,7 @@ impl Session {
     pub fn open(mut endpoint: Endpoint) -> Result<(Self, Option<OwnedFd>), StoreError> {
         let name = std::fs::read("/proc/self/comm").unwrap_or_default();
         let program = String::from_utf8_lossy(name.trim_ascii_end()).into_owned();
-        let identity = Identity { program, pid: std::process::id() };
+        let identity = Identity { program, pid: std::process::id(), mode: endpoint.mode() };
         let (connection, Answer::Client(terms)) =
             endpoint.first_contact(&Intent::Open(identity))?
         else {
@@ -88,7 +89,23 @@ impl Session {
         Limit::Silence(silence, self.lost.clone())
     }
 
-    pub fn connect(&self, intent: &Intent) -> io::Result<(Connection, Answer)> {
+    /// Opens the connection of a channel. Also returns the node's queue pair, if one was offered.
+    pub fn attach(&self, attach: Attach) -> io::Result<(Connection, Option<Peer>)> {
+        match self.connect(&Intent::Attach(attach))? {
+            (connection, Answer::Attached(peer)) => Ok((connection, peer)),
+            _ => Err(unexpected()),
+        }
+    }
+
+    /// This machine's address, as the route to the node has it.
+    pub fn local_address(&self) -> io::Result<IpAddr> {
+        let line = self.control.lock().unwrap();
+        let address =
+            line.connection.as_ref().ok_or(ErrorKind::NotConnected)?.socket().local_addr()?;
+        Ok(address.as_socket().ok_or(ErrorKind::AddrNotAvailable)?.ip())
+    }
+
+    fn connect(&self, intent: &Intent) -> io::Result<(Connection, Answer)> {
         self.endpoint.connect(intent, self.limit(self.endpoint.timeout))
     }
 
@@ -228,5 +245,12 @@ impl Session {
         // Only the node's reports depend on this, and housekeeping mends a broken connection.
         let _ = child.control.lock().unwrap().send(&Control::Born(std::process::id()));
         Ok(child)
+    }
+}
+
+/// Most sessions end with their process instead, and the node then waits for its grace period.
+impl Drop for Session {
+    fn drop(&mut self) {
+        let _ = self.control.get_mut().map(|line| line.send(&Control::Leave));
     }
 }

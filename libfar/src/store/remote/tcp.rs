@@ -7,7 +7,7 @@ use super::session::Session;
 use crate::addr::Page;
 use crate::os::mapping::Mapping;
 use crate::store::wire::frame::{self, Sizes};
-use crate::store::wire::{Connection, Intent};
+use crate::store::wire::{Attach, Connection};
 use crate::store::{CHANNEL_BUFFER_PAGES, Lane};
 
 /// What the kernel's buffers hold for certain, one way.
@@ -25,8 +25,8 @@ impl Link for TcpLink {
         frame::MAX_BYTES
     }
 
-    fn connect(session: &Session, (): &(), _lane: Lane, attach: &Intent) -> io::Result<Self> {
-        let (connection, _) = session.connect(attach)?;
+    fn connect(session: &Session, (): &(), _lane: Lane, attach: Attach) -> io::Result<Self> {
+        let (connection, _) = session.attach(attach)?;
         Ok(Self { connection, buffer: Mapping::private(CHANNEL_BUFFER_PAGES)? })
     }
 

@@ -6,6 +6,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::store::odrp::{ClientId, Geometry};
+use crate::store::verbs::Peer;
 
 /// Proves that a connection belongs to a client.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -16,13 +17,36 @@ pub struct Ticket {
     pub secret: [u8; 16],
 }
 
-/// What a client says about itself, for the node's reports.
+/// What a client says about itself.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Identity {
     /// The program's name.
     pub program: String,
     /// Its process id on its own machine.
     pub pid: u32,
+    /// How it will move pages.
+    pub mode: Mode,
+}
+
+/// How a client moves pages.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Mode {
+    /// It runs the chains itself, on the mapped pool.
+    Shm,
+    /// In frames over TCP.
+    Tcp,
+    /// In frames over RDMA.
+    RdmaChain,
+    /// With its own READs, WRITEs and atomics.
+    RdmaOneSided,
+}
+
+impl Mode {
+    /// As JSON spells it.
+    pub fn name(self) -> &'static str {
+        ["shm", "tcp", "rdma-chain", "rdma-one-sided"][self as usize]
+    }
 }
 
 /// What a connection is for.
@@ -35,16 +59,57 @@ pub enum Intent {
     /// To replace a control connection that broke.
     Resume(Ticket),
     /// To carry a channel's frames, in place of any connection that did before.
-    Attach {
-        /// Whose.
-        ticket: Ticket,
-        /// The client's number for the channel, from 1.
-        channel: u32,
-        /// The oldest frame that has not been answered.
-        first_frame: u32,
-    },
+    Attach(Attach),
     /// To ask for the [`Status`].
     Status,
+}
+
+/// A request for a channel.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Attach {
+    /// Whose.
+    pub ticket: Ticket,
+    /// The client's number for the channel, from 1.
+    pub channel: u32,
+    /// The oldest frame that has not been answered.
+    pub first_frame: u32,
+    /// The queue pair that is to carry the traffic, in place of this connection.
+    pub rdma: Option<RdmaOffer>,
+}
+
+impl Attach {
+    /// For a channel on this connection itself.
+    pub fn new(ticket: Ticket, channel: u32, first_frame: u32) -> Self {
+        Self { ticket, channel, first_frame, rdma: None }
+    }
+}
+
+/// The client's end of an RDMA connection.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct RdmaOffer {
+    /// Its queue pair.
+    pub peer: Peer,
+    /// What that is for.
+    pub purpose: RdmaUse,
+    /// How long the NICs may go on retrying.
+    pub patience: Duration,
+}
+
+/// What a queue pair is for.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub enum RdmaUse {
+    /// Frames come by SEND, and replies go by WRITE to the berths of the client's window in turn.
+    Frames {
+        /// How many berths there are.
+        berths: usize,
+        /// The size of each.
+        pages: usize,
+    },
+    /// The node opens the shelf, the pages and the client's table.
+    OneSided {
+        /// How much of the table.
+        slots: u32,
+    },
 }
 
 /// What a client is given.
@@ -65,8 +130,8 @@ pub struct Terms {
 pub enum Answer {
     /// To a control connection. After an `Open` on `shm:`, the pool's descriptor follows.
     Client(Terms),
-    /// To a channel.
-    Attached,
+    /// To a channel, with the node's queue pair if one was offered.
+    Attached(Option<Peer>),
     /// To a question.
     Status(Status),
     /// No, for a reason that names the fix.
@@ -80,6 +145,8 @@ pub enum Control {
     Release(Vec<u32>),
     /// A forked child has this process id.
     Born(u32),
+    /// Take everything back now, with no grace period.
+    Leave,
     /// Just answer.
     Ping,
 }
@@ -123,6 +190,8 @@ pub struct ClientStatus {
     pub pid: u32,
     /// Its address, or `shm`.
     pub peer: String,
+    /// How it moves pages.
+    pub mode: Mode,
     /// False during the grace period.
     pub connected: bool,
     /// The pages in its tables, shared ones included.

@@ -9,8 +9,11 @@ pub mod frame;
 pub mod handshake;
 mod message;
 
-pub use connection::{Connection, Limit};
-pub use message::{Answer, ClientStatus, Control, Identity, Intent, Status, Terms, Ticket};
+pub use connection::{Connection, Limit, poll_briefly};
+pub use message::{
+    Answer, Attach, ClientStatus, Control, Identity, Intent, Mode, RdmaOffer, RdmaUse, Status,
+    Terms, Ticket,
+};
 
 /// Changes whenever an older peer would misread anything, the layout of the pool included.
 pub const VERSION: u32 = 1;

@@ -1,0 +1,134 @@
+//! Frames over RDMA: the client SENDs each, and the node WRITEs the reply in its place.
+
+use std::io;
+use std::net::IpAddr;
+use std::ops::Range;
+use std::sync::{Arc, Mutex};
+
+use super::endpoint::unexpected;
+use super::framed::Link;
+use super::session::Session;
+use crate::addr::{PAGE_SIZE, Page};
+use crate::config::RdmaOptions;
+use crate::store::verbs::{Buffer, Device, Queue, Verb, Window};
+use crate::store::wire::frame::Sizes;
+use crate::store::wire::{Attach, Connection, RdmaOffer, RdmaUse};
+use crate::store::{CHANNEL_BUFFER_PAGES, Lane};
+
+/// What a process's channels pin between them, their queues included, with some to spare.
+const PINNED_PAGES: usize = 512;
+
+/// A process's RDMA device. A forked child opens it anew, and only if it comes to need it.
+pub struct Nic {
+    address: IpAddr,
+    options: RdmaOptions,
+    device: Mutex<Option<Arc<Device>>>,
+}
+
+impl Nic {
+    /// The device that has this machine's `address`.
+    pub fn new(address: IpAddr, options: RdmaOptions) -> Arc<Self> {
+        Arc::new(Self { address, options, device: Mutex::default() })
+    }
+
+    pub fn for_child(&self) -> Arc<Self> {
+        Self::new(self.address, self.options.clone())
+    }
+
+    /// Finds out now what would otherwise stop the first page: the device, and the limit on pinning.
+    pub fn check(&self) -> io::Result<()> {
+        let device = self.device()?;
+        if self.options.one_sided {
+            device.require_atomics()?;
+        }
+        Buffer::private(&device, PINNED_PAGES).map(drop)
+    }
+
+    pub fn device(&self) -> io::Result<Arc<Device>> {
+        let mut device = self.device.lock().unwrap();
+        let open = device.clone().map_or_else(|| Device::open(self.address, &self.options), Ok)?;
+        Ok(device.insert(open).clone())
+    }
+}
+
+/// Joins a new queue to one on the node, which may WRITE to `window`. Also returns the lifeline.
+pub fn connect(
+    session: &Session,
+    device: &Arc<Device>,
+    attach: Attach,
+    purpose: RdmaUse,
+    window: Option<Window>,
+) -> io::Result<(Queue, Connection)> {
+    let (mut queue, patience) = (Queue::new(device, window.is_some())?, session.endpoint.timeout);
+    let offer = RdmaOffer { peer: queue.describe(window.into_iter().collect()), purpose, patience };
+    let (lifeline, peer) = session.attach(Attach { rdma: Some(offer), ..attach })?;
+    queue.connect(peer.ok_or_else(unexpected)?, patience)?;
+    Ok((queue, lifeline))
+}
+
+pub struct RdmaLink {
+    queue: Queue,
+    lifeline: Connection,
+    /// Has a berth for each frame in flight, which it and its reply use in turn.
+    buffer: Buffer,
+    lane: Lane,
+    sent: usize,
+    received: usize,
+}
+
+/// How many berths a channel has, and the pages in each.
+fn berths(lane: Lane) -> (usize, usize) {
+    match lane {
+        Lane::Demand => (1, 2),
+        Lane::Background => (2, CHANNEL_BUFFER_PAGES / 2),
+    }
+}
+
+impl RdmaLink {
+    fn berth(&self, frame: usize) -> Range<usize> {
+        let (count, pages) = berths(self.lane);
+        frame % count * pages..(frame % count + 1) * pages
+    }
+}
+
+impl Link for RdmaLink {
+    type Means = Arc<Nic>;
+
+    fn frame_bytes(lane: Lane) -> usize {
+        berths(lane).1 * PAGE_SIZE
+    }
+
+    fn connect(session: &Session, nic: &Arc<Nic>, lane: Lane, attach: Attach) -> io::Result<Self> {
+        let (device, (berths, pages)) = (nic.device()?, berths(lane));
+        let buffer = Buffer::writable(&device, berths * pages)?;
+        let (purpose, window) = (RdmaUse::Frames { berths, pages }, buffer.registration.window());
+        let (queue, lifeline) = connect(session, &device, attach, purpose, Some(window))?;
+        Ok(Self { queue, lifeline, buffer, lane, sent: 0, received: 0 })
+    }
+
+    fn has_room(&self, frames: usize, _in_flight: Sizes) -> bool {
+        frames <= berths(self.lane).0
+    }
+
+    fn send(&mut self, head: &[u8], pages: &[&[u8]]) -> io::Result<()> {
+        let start = self.berth(self.sent).start * PAGE_SIZE;
+        let mut end = start;
+        for part in [head].iter().chain(pages) {
+            Page::bytes_mut(&mut self.buffer)[end..][..part.len()].copy_from_slice(part);
+            end += part.len();
+        }
+        self.sent += 1;
+        self.queue.expect(&self.buffer, 0..0)?;
+        self.queue.send(&self.buffer, Verb::Send(start..end))
+    }
+
+    /// A reply of another size fails the check of its trailer.
+    fn receive(&mut self, _bytes: usize) -> io::Result<()> {
+        self.received += 1;
+        self.queue.receive(&self.lifeline).map(drop)
+    }
+
+    fn received(&self) -> &[Page] {
+        &self.buffer[self.berth(self.received - 1)]
+    }
+}
