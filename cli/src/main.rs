@@ -1,6 +1,8 @@
 //! The `far` command. Each subcommand has a module of its own.
 
 mod run;
+mod serve;
+mod status;
 
 use std::process::ExitCode;
 
@@ -18,6 +20,10 @@ struct Cli {
 enum Command {
     /// Run a program, keeping only part of its memory in RAM
     Run(run::Args),
+    /// Lend this machine's RAM to the jobs of others
+    Serve(serve::Args),
+    /// Show how full a memory node is, and who uses it
+    Status(status::Args),
 }
 
 fn main() -> ExitCode {
@@ -33,6 +39,8 @@ fn main() -> ExitCode {
     };
     let result = match cli.command {
         Command::Run(args) => run::main(args),
+        Command::Serve(args) => serve::main(args),
+        Command::Status(args) => status::main(args),
     };
     result.unwrap_or_else(|error| {
         eprintln!("far: {error:#}");

@@ -29,6 +29,7 @@ impl Flags {
         let settled = [
             ("FAR_LOCAL", Some(config.budget().0.to_string().into())),
             ("FAR_STORE", Some(config.store.to_string().into())),
+            ("FAR_KEY_FILE", config.key_file.clone().map(OsString::from)),
             ("FAR_TRACE", config.trace.clone().map(OsString::from)),
         ];
         given

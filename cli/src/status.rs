@@ -1,0 +1,65 @@
+//! `far status`.
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+use std::time::Duration;
+
+use anyhow::Result;
+use libfar::config::{self, Bytes, NodeUrl};
+use libfar::store::remote;
+use libfar::store::wire::{ClientStatus, Status};
+
+use crate::serve::KeyFlag;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The node: tcp://HOST:PORT, rdma://ADDR:PORT or shm:PATH
+    url: NodeUrl,
+    /// Print one JSON object
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    key: KeyFlag,
+    /// How long to wait for an answer [default: 10s] [env: FAR_TIMEOUT]
+    #[arg(long, value_name = "TIME", value_parser = config::duration)]
+    timeout: Option<Duration>,
+}
+
+pub fn main(Args { url, json, key, timeout }: Args) -> Result<ExitCode> {
+    let mut config = key.config()?;
+    config.timeout = timeout.unwrap_or(config.timeout);
+    let status = remote::status(&url, &config)?;
+    let text = if json { serde_json::to_string_pretty(&status)? + "\n" } else { table(&status) };
+    match io::stdout().write_all(text.as_bytes()) {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error.into()),
+        _ => Ok(ExitCode::SUCCESS),
+    }
+}
+
+fn table(status: &Status) -> String {
+    let size = |pages: u64| Bytes::of_pages(pages as usize).to_string();
+    let &Status { capacity_pages, pages_used, quota_pages, ref clients, .. } = status;
+    let mut lines = vec![
+        format!("capacity    {} ({capacity_pages} pages)", size(capacity_pages)),
+        format!("pages_used  {pages_used} ({})", size(pages_used)),
+        format!("quota       {}", quota_pages.map_or("none".into(), size)),
+        format!("clients     {}", clients.len()),
+    ];
+    let row = |[id, pages, used, pid, mode, peer, program]: [&str; 7]| {
+        format!("{id:>4} {pages:>10} {used:>10} {pid:>8}  {mode:<14} {peer:<15} {program}")
+    };
+    if !clients.is_empty() {
+        lines.extend([
+            String::new(),
+            row(["ID", "PAGES", "SIZE", "PID", "MODE", "PEER", "PROGRAM"]),
+        ]);
+    }
+    for ClientStatus { id, program, pid, peer, mode, connected, pages_used } in clients {
+        let program =
+            format!("{}{}", program.escape_debug(), if *connected { "" } else { " (cut off)" });
+        let [id, pages, pid] =
+            [u64::from(*id), *pages_used, u64::from(*pid)].map(|n| n.to_string());
+        lines.push(row([&id, &pages, &size(*pages_used), &pid, mode.name(), peer, &program]));
+    }
+    lines.join("\n") + "\n"
+}
