@@ -2,7 +2,7 @@
 //! cannot reach, and the way from it into a forked child.
 
 use std::io::{IoSlice, IoSliceMut};
-use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 
 use nix::errno::Errno;
 use nix::sys::socket::{
@@ -116,31 +116,41 @@ impl Parcel {
 impl Label {
     /// Puts in copies of descriptors from the caller's table.
     pub fn send(&self, descriptors: &[RawFd]) -> Result<(), Errno> {
-        let (seal, rights) = ([IoSlice::new(&self.seal)], [ControlMessage::ScmRights(descriptors)]);
-        let sender = datagram_socket()?;
-        sendmsg(sender.as_raw_fd(), &seal, &rights, MsgFlags::empty(), Some(&self.address))
-            .map(drop)
+        send(datagram_socket()?.as_fd(), Some(&self.address), &self.seal, descriptors)
     }
 
     fn open(&self, socket: OwnedFd) -> Result<Vec<OwnedFd>, Errno> {
         loop {
-            let (mut seal, mut space) = ([0; 8], nix::cmsg_space!([RawFd; MAX_DESCRIPTORS]));
-            let mut slices = [IoSliceMut::new(&mut seal)];
-            let message = recvmsg::<()>(
-                socket.as_raw_fd(),
-                &mut slices,
-                Some(&mut space),
-                MsgFlags::empty(),
-            )?;
-            let received = message.cmsgs()?.flat_map(|control| match control {
-                ControlMessageOwned::ScmRights(descriptors) => descriptors,
-                _ => Vec::new(),
-            });
-            // SAFETY: the kernel has just installed each of them for us.
-            let descriptors = received.map(|fd| unsafe { own(fd as usize) }).collect();
+            let mut seal = [0; 8];
+            let descriptors = receive(socket.as_fd(), &mut seal)?;
             if seal == self.seal {
                 return Ok(descriptors);
             }
         }
     }
+}
+
+/// Sends descriptors, with a few bytes, over a Unix socket.
+pub fn send(
+    socket: BorrowedFd<'_>,
+    to: Option<&UnixAddr>,
+    bytes: &[u8],
+    descriptors: &[RawFd],
+) -> Result<(), Errno> {
+    let rights = [ControlMessage::ScmRights(descriptors)];
+    sendmsg(socket.as_raw_fd(), &[IoSlice::new(bytes)], &rights, MsgFlags::empty(), to).map(drop)
+}
+
+/// Takes what [`send`] has already sent.
+pub fn receive(socket: BorrowedFd<'_>, bytes: &mut [u8]) -> Result<Vec<OwnedFd>, Errno> {
+    let (mut slices, mut space) =
+        ([IoSliceMut::new(bytes)], nix::cmsg_space!([RawFd; MAX_DESCRIPTORS]));
+    let message =
+        recvmsg::<()>(socket.as_raw_fd(), &mut slices, Some(&mut space), MsgFlags::MSG_DONTWAIT)?;
+    let received = message.cmsgs()?.flat_map(|control| match control {
+        ControlMessageOwned::ScmRights(descriptors) => descriptors,
+        _ => Vec::new(),
+    });
+    // SAFETY: the kernel has just installed each of them for us.
+    Ok(received.map(|fd| unsafe { own(fd as usize) }).collect())
 }

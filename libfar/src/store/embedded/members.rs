@@ -5,7 +5,8 @@
 
 use std::fs::File;
 use std::io;
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::os::unix::net::UnixStream;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -13,6 +14,7 @@ use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, fcntl};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
+use crate::os::descriptors;
 use crate::os::mapping::Mapping;
 
 pub const MAX_MEMBERS: usize = 4096;
@@ -53,9 +55,11 @@ impl Members {
             .map(MemberId)
     }
 
-    /// Makes a place for a child. The child holds the descriptor until it has joined.
-    pub fn expect_child(&self) -> io::Result<(Birth, OwnedFd)> {
-        let (ours, theirs) = io::pipe()?;
+    /// Makes a place for a child, which holds the returned cord until it has joined. The file goes
+    /// through the cord, because closing a duplicate of it here would drop this member's lock.
+    pub fn expect_child(&self, file: &File) -> io::Result<(Birth, OwnedFd)> {
+        let (ours, theirs) = UnixStream::pair()?;
+        descriptors::send(ours.as_fd(), None, &[0], &[file.as_raw_fd()])?;
         let crowded = || io::Error::other(format!("{MAX_MEMBERS} processes share it already"));
         let child = self.conceive().ok_or_else(crowded)?;
         Ok((Birth { child, cord: ours.into(), state: self.0[child.0].load(SeqCst) }, theirs.into()))
@@ -94,6 +98,12 @@ impl Members {
             }
         }
     }
+}
+
+/// The child's descriptor of the backing file.
+pub fn file_from(cord: &OwnedFd) -> io::Result<File> {
+    let file = descriptors::receive(cord.as_fd(), &mut [0])?.pop();
+    file.map(File::from).ok_or_else(|| Errno::EMFILE.into())
 }
 
 fn byte_lock(id: MemberId, kind: i32) -> libc::flock {

@@ -10,7 +10,6 @@ mod members;
 mod pool;
 mod spill_directory;
 
-use std::os::fd::OwnedFd;
 use std::path::Path;
 use std::sync::{Arc, Mutex};
 
@@ -79,19 +78,20 @@ impl Store for Embedded {
     fn snapshot(&self) -> Result<Inheritance, StoreError> {
         let Member { id, pool, backing } = &*self.member;
         let failed = |error| backing.error("share", error);
-        let file = OwnedFd::from(backing.file().try_clone().map_err(failed)?);
-        let (birth, cord) = pool.members.expect_child().map_err(failed)?;
+        let (birth, cord) = pool.members.expect_child(backing.file()).map_err(failed)?;
         pool.share(*id, birth.child);
         let token = birth.child.0.to_le_bytes().into();
         self.births.lock().unwrap().push(birth);
-        Ok(Inheritance { token, descriptors: vec![file, cord] })
+        Ok(Inheritance { token, descriptors: vec![cord] })
     }
 
     fn inherit(&self, inheritance: Inheritance) -> Result<Box<dyn Store>, StoreError> {
         let id = MemberId(usize::from_le_bytes(inheritance.token.try_into().expect("our token")));
         // The cord stays open until the child has joined.
-        let [file, _cord] = inheritance.descriptors.try_into().expect("our descriptors");
-        let backing = self.member.backing.with_file(file.into());
+        let [cord] = inheritance.descriptors.try_into().expect("our descriptor");
+        let backing = &self.member.backing;
+        let file = members::file_from(&cord).map_err(|error| backing.error("inherit", error))?;
+        let backing = backing.with_file(file);
         Self::join(Member { id, pool: self.member.pool.clone(), backing })
     }
 
