@@ -75,7 +75,7 @@ CASE(a_small_mapping_that_grows_is_paged) {
 CASE(the_break_is_paged) {
   char *p = sbrk(BIG + PAGE);
   p += -(uintptr_t)p % PAGE;
-  CHECK(holds(filled(p, 1), 0, BIG, 1) && sbrk(-BIG / 2) != (void *)-1 && sbrk(BIG / 2) != (void *)-1);
+  CHECK(holds(filled(p, 1), 0, BIG, 1) && sbrk(-(BIG / 2)) != (void *)-1 && sbrk(BIG / 2) != (void *)-1);
   CHECK(holds(p, 0, BIG / 2, 1) && holds(p, BIG / 2 + PAGE, BIG, 0));
 }
 

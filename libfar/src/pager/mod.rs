@@ -37,10 +37,10 @@ pub use start::{Bequest, StartError};
 use table::{Claim, Refusal};
 
 use crate::addr::{Page, PageNo, Run};
-use crate::os::diag;
 use crate::os::futex::Bell;
 use crate::os::mapping::Mapping;
 use crate::os::uffd::Uffd;
+use crate::os::{diag, mm};
 use crate::policy::Access;
 use crate::stats::Stats;
 use crate::store::Store;
@@ -66,8 +66,8 @@ pub struct Pager {
     recording: Option<File>,
     fetches: fetch::FetchQueue,
 
-    /// Held for each batch of evictions.
-    evicting: Mutex<()>,
+    /// Held for each batch of evictions. It names the staging area, if there is one.
+    evicting: Mutex<Run>,
     evictor_thread: AtomicU32,
     errand: control::Errand,
     chores: Bell,
@@ -100,6 +100,15 @@ impl Pager {
     pub fn populated(&self, run: Run) -> Vec<Run> {
         let pages = self.table.touched(run).into_iter().flat_map(Run::pages);
         Run::coalesce(pages.filter(|&page| !self.table.peek(page).is_blank())).collect()
+    }
+
+    /// Calls `lock_all`, and then unlocks the staging area. The kernel moves a locked page only to
+    /// a place that is locked too, which is what keeps the evictor off such pages.
+    pub fn around_mlockall<R>(&self, lock_all: impl FnOnce() -> R) -> R {
+        let staging = self.evicting.lock().unwrap();
+        let result = lock_all();
+        let _ = mm::unlock(*staging);
+        result
     }
 
     fn request_stocktaking(&self) {

@@ -196,7 +196,7 @@ fn assemble(
         stocktaking_due: AtomicBool::new(true),
         recording,
         fetches: Default::default(),
-        evicting: Mutex::new(()),
+        evicting: Mutex::default(),
         evictor_thread: AtomicU32::new(u32::MAX),
         errand: Default::default(),
         chores: Bell::default(),

@@ -104,10 +104,13 @@ impl Space {
 
     /// `mlockall`. Returns the far runs that the caller is to fault in, outside the gate.
     pub fn mlockall(&mut self, flags: i32) -> Result<Vec<Run>, Errno> {
-        // Populating the pager's sparse tables would take terabytes.
-        let sparing = if self.pager().is_some() && flags != 0 { libc::MCL_ONFAULT } else { 0 };
         // SAFETY: takes no pointers.
-        unsafe { syscall(libc::SYS_mlockall, [(flags | sparing) as usize]) }?;
+        let lock_all = |flags: i32| unsafe { syscall(libc::SYS_mlockall, [flags as usize]) };
+        match self.pager().filter(|_| flags != 0) {
+            // Populating the pager's sparse tables would take terabytes.
+            Some(pager) => pager.around_mlockall(|| lock_all(flags | libc::MCL_ONFAULT))?,
+            None => lock_all(flags)?,
+        };
         self.locking_future = flags & libc::MCL_FUTURE != 0;
         let now = flags & (libc::MCL_CURRENT | libc::MCL_ONFAULT) == libc::MCL_CURRENT;
         Ok(self.pager().filter(|_| now).map_or(Vec::new(), |pager| pager.populated(Run::ALL)))

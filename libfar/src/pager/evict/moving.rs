@@ -37,6 +37,7 @@ impl Mover {
         let staging = Run::new(mapping.run().start + LONGEST_RUN, WINDOW_PAGES);
         mm::hint(mapping.run(), Hint::DontFork)?;
         pager.uffd.register(staging)?;
+        *pager.evicting.lock().unwrap() = staging;
         Ok(Self { pager, mapping, staging })
     }
 
@@ -56,7 +57,7 @@ impl Mover {
                 .filter(is_staged)
                 .for_each(|index| self.settle(&mut claims[index], index));
             // SAFETY: the store has each page, or it has been copied back.
-            if let Err(errno) = unsafe { mm::advise(self.staging, libc::MADV_DONTNEED_LOCKED) } {
+            if let Err(errno) = unsafe { mm::advise(self.staging, libc::MADV_DONTNEED) } {
                 diag::fatal(format_args!("cannot empty the staging area ({errno})"));
             }
         }
