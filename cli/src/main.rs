@@ -1,5 +1,6 @@
 //! The `far` command. Each subcommand has a module of its own.
 
+mod replay;
 mod run;
 mod serve;
 mod status;
@@ -24,6 +25,8 @@ enum Command {
     Serve(serve::Args),
     /// Show how full a memory node is, and who uses it
     Status(status::Args),
+    /// Compare policies on a recorded trace
+    Replay(replay::Args),
 }
 
 fn main() -> ExitCode {
@@ -41,6 +44,7 @@ fn main() -> ExitCode {
         Command::Run(args) => run::main(args),
         Command::Serve(args) => serve::main(args),
         Command::Status(args) => status::main(args),
+        Command::Replay(args) => replay::main(args),
     };
     result.unwrap_or_else(|error| {
         eprintln!("far: {error:#}");

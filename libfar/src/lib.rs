@@ -18,6 +18,8 @@ pub mod policy;
 
 pub mod trace;
 
+pub mod replay;
+
 pub mod pager;
 
 pub mod space;

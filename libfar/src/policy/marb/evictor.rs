@@ -66,7 +66,7 @@ impl Evictor {
     }
 
     pub fn adopt(&mut self, page: PageNo) {
-        if self.history.class(page) == Class::Away {
+        if self.history.class(page).is_away() {
             self.file(
                 page,
                 Note { class: Class::Random, credit: 0, used_at: self.history.clock() },
@@ -88,19 +88,26 @@ impl Evictor {
     /// A stream has passed `page`, where it was `seen` or else inferred to have been.
     pub fn used_by_stream(&mut self, page: PageNo, seen: bool) {
         let (note, used_at) = (self.history.get(page), self.history.tick());
+        self.sampler.end(page);
         match note.class {
             // A scan does not make a hot page cold.
             Class::Random => return self.history.set(page, Note { used_at, ..note }),
-            Class::Away if !seen => return,
+            Class::Away | Class::Swept if !seen => return,
             Class::Away | Class::Prefetched => self.sampler.note_refetch(note.used_at),
-            Class::Expected | Class::Stream => {}
+            Class::Swept | Class::Expected | Class::Stream => {}
         }
         self.file(page, Note { class: Class::Stream, credit: 0, used_at });
     }
 
+    pub fn prefetched(&mut self, page: PageNo) {
+        let note = self.history.get(page);
+        let used_at = if note.class == Class::Swept { 0 } else { note.used_at };
+        self.history.set(page, Note { class: Class::Prefetched, credit: 0, used_at });
+    }
+
     pub fn reclassify_as_stream(&mut self, page: PageNo) {
         let note = self.history.get(page);
-        if note.class != Class::Away {
+        if !note.class.is_away() {
             self.file(page, Note { class: Class::Stream, credit: 0, ..note });
         }
     }
@@ -116,8 +123,9 @@ impl Evictor {
         let deserves_credit = match note.class {
             Class::Away => {
                 self.sampler.note_refetch(note.used_at);
-                note.used_at != 0 && age < memory.capacity() as u64 / 16
+                false
             }
+            Class::Swept => age < memory.capacity() as u64 / 16,
             // A write that follows the read which fetched the page is the same use.
             _ => age > grace(memory) || note.credit > 0,
         };
@@ -204,11 +212,12 @@ impl Evictor {
                 Place::Moving | Place::Parked => {}
                 place => {
                     out.extend((place == Place::Local).then_some(page));
-                    note.class = Class::Away;
-                    if class == Class::Random {
-                        // It may have been in use, unseen, until now.
-                        note.used_at = self.history.clock();
-                    }
+                    note = match class {
+                        Class::Random => {
+                            Note { class: Class::Swept, credit: 0, used_at: self.history.clock() }
+                        }
+                        _ => Note { class: Class::Away, ..note },
+                    };
                 }
             }
             left |= note.class == class && memory.place(page) != Place::Parked;

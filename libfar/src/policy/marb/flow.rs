@@ -14,8 +14,8 @@ use super::history::Class;
 use crate::addr::PageNo;
 use crate::policy::{Access, Memory, Place, Prefetch};
 
-/// The distance, in steps, of a new stream when prefetches are being wasted, and when none are.
-const FIRST_DISTANCE: (f64, f64) = (4.0, 256.0);
+/// The distance, in steps, of a new stream when no prefetches are being wasted.
+const FIRST_DISTANCE: f64 = 256.0;
 /// A proven stream goes at least this far ahead, so that tripwires are few.
 const CRUISING_DISTANCE: usize = 1024;
 const LARGEST_BATCH: usize = 512;
@@ -36,6 +36,8 @@ pub struct Flow {
     scouted: usize,
     tripwires: VecDeque<usize>,
     distance: usize,
+    /// How many steps the stream takes while a prefetch is on its way.
+    in_transit: usize,
     /// The step of the last write, if there was one.
     written: Option<usize>,
     /// The step and time of the last tripwire.
@@ -52,6 +54,7 @@ impl Flow {
             scouted: 0,
             tripwires: VecDeque::new(),
             distance: 0,
+            in_transit: 0,
             written: None,
             tripped: None,
         }
@@ -111,7 +114,7 @@ pub struct Prefetcher {
 
 impl Prefetcher {
     pub fn new(enabled: bool) -> Self {
-        Self { enabled, accuracy: 0.7 }
+        Self { enabled, accuracy: 0.85 }
     }
 
     fn judge(&mut self, pages: usize, used: bool) {
@@ -146,31 +149,29 @@ impl Prefetcher {
         }
     }
 
-    /// Each tripwire doubles the distance, up to what covers the store's latency at the stream's
-    /// pace, within the stream's share of RAM. Wasted prefetches shorten it.
+    /// A stream goes further ahead the longer it has lasted, up to what covers the store's latency
+    /// at its pace, and within its share of RAM. Wasted prefetches make every stream more timid.
     fn adapt_distance(&self, flow: &mut Flow, streams: usize, memory: &dyn Memory) {
-        let trust = self.accuracy.powi(4);
-        let first = (FIRST_DISTANCE.0 + (FIRST_DISTANCE.1 - FIRST_DISTANCE.0) * trust) as usize;
         let sprung = flow.tripwires.partition_point(|&tripwire| tripwire < flow.head);
         if flow.tripwires.drain(..sprung).len() > 0 {
             let now = memory.now();
-            let in_transit = flow.tripped.replace((flow.head, now)).map_or(0.0, |(step, then)| {
+            if let Some((step, then)) = flow.tripped.replace((flow.head, now)) {
                 let interval = (now - then).max(Duration::from_micros(1));
-                (flow.head - step) as f64 * memory.latency().div_duration_f64(interval)
-            });
-            let needed = CRUISING_DISTANCE.max((4.0 * in_transit) as usize);
-            flow.distance =
-                (2 * flow.distance).min((needed as f64 * self.accuracy.max(0.25)) as usize);
+                let latencies = memory.latency().div_duration_f64(interval);
+                flow.in_transit = ((flow.head - step) as f64 * latencies) as usize;
+            }
         }
-        let share = memory.capacity() / 4 / streams.max(2);
-        flow.distance = flow.distance.max(first).min(share).max(2);
+        let trust = self.accuracy.powi(4);
+        let earned = FIRST_DISTANCE * trust.powi(2) + flow.head as f64 * (0.25 + 4.0 * trust);
+        let needed = CRUISING_DISTANCE.max(4 * flow.in_transit);
+        flow.distance = (earned as usize).min(needed).min(memory.capacity() / 4 / streams.max(2));
     }
 
     fn top_up(&self, flow: &mut Flow, evictor: &mut Evictor, memory: &mut dyn Memory) {
         let batch = (flow.distance / 2).min(LARGEST_BATCH);
         // A write shows at a tripwire, so the news is up to a batch old.
         let for_writing = flow.written.is_some_and(|step| flow.head - step <= batch + SLACK);
-        while flow.frontier + batch <= flow.head + flow.distance + SLACK {
+        while batch > 1 && flow.frontier + batch <= flow.head + flow.distance + SLACK {
             let steps = flow.frontier..flow.frontier + batch;
             flow.frontier = steps.end;
             let mut far = Vec::new();
@@ -192,7 +193,7 @@ impl Prefetcher {
             flow.tripwires.extend(steps);
             let [pages, tripwires] = [&far, steps]
                 .map(|steps| Vec::from_iter(steps.iter().map(|&step| flow.page(step))));
-            pages.iter().for_each(|&page| evictor.history.set_class(page, Class::Prefetched));
+            pages.iter().for_each(|&page| evictor.prefetched(page));
             memory.prefetch(Prefetch { pages: &pages, tripwires: &tripwires, for_writing });
         }
     }

@@ -9,6 +9,8 @@ use crate::addr::{PageNo, WINDOW_PAGES, WindowNo};
 pub enum Class {
     /// It is not, as far as the policy knows.
     Away,
+    /// The same, but it left as a random page, and its stamp says when.
+    Swept,
     /// A stream fetched it and has yet to reach it.
     Prefetched,
     /// It was local already, and a stream is about to reach it.
@@ -17,6 +19,12 @@ pub enum Class {
     Stream,
     /// It was used outside any stream.
     Random,
+}
+
+impl Class {
+    pub fn is_away(self) -> bool {
+        matches!(self, Self::Away | Self::Swept)
+    }
 }
 
 const STAMP_BITS: u32 = 27;
@@ -64,7 +72,7 @@ impl History {
         let (stamp, now) = (u64::from(word >> 5), self.clock >> STAMP_SHIFT);
         let age = now.wrapping_sub(stamp) % (1 << STAMP_BITS);
         Note {
-            class: [Away, Prefetched, Expected, Stream, Random][word as usize & 7],
+            class: [Away, Swept, Prefetched, Expected, Stream, Random][word as usize & 7],
             credit: (word >> 3) as u8 & MAX_CREDIT,
             used_at: if stamp == 0 { 0 } else { now.saturating_sub(age) << STAMP_SHIFT },
         }
