@@ -20,8 +20,12 @@ pub mod trace;
 
 pub mod replay;
 
+pub mod twin;
+
 pub mod pager;
 
 pub mod space;
 
 pub mod runtime;
+
+pub mod api;

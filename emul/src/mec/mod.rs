@@ -1,0 +1,1 @@
+//! Twin-Load's memory extending chip.

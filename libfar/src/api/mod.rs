@@ -1,0 +1,1 @@
+//! Far memory for programs that ask for it.
