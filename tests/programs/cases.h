@@ -53,7 +53,8 @@ static inline bool under_far(void) { return getenv("EXPECT_PAGED"); }
 
 static inline uint64_t word_at(size_t offset, uint64_t seed) {
   uint64_t x = (offset + (seed << 44) + 1) * 0x9e3779b97f4a7c15;
-  return x ^ x >> 31;
+  x = (x ^ x >> 32) * 0xd6e8feb86659fd93;
+  return x ^ x >> 29;
 }
 
 // The pattern marks both ends of every quarter page, which is quick enough for an emulated guest.

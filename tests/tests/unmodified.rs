@@ -37,6 +37,7 @@ kinds! {
     pinned "pinned.c": on_linux_6_1;
     threads "threads.c": without_root on_linux_6_1;
     io "io.c": without_root;
+    own_malloc "own_malloc.c": without_root;
 }
 
 fn without_root(cases: &Cases) {

@@ -1,0 +1,105 @@
+// Behaviour that exists only under far. The Rust tests check its outcome from outside.
+#include <dirent.h>
+#include <sched.h>
+#include <time.h>
+
+#include "cases.h"
+
+static size_t threads(void) { return status_kib("Threads:"); }
+
+CASE(a_small_program_has_no_thread) {
+  for (int i = 0; i < 100000; i++) free(memset(malloc(i % 5000 + 1), 1, 1));
+  CHECK(!munmap(mmap(NULL, MIB, RW, ANON, -1, 0), MIB) && threads() == 1);
+  CHECK(!unshare(CLONE_NEWUSER) && holds(big(1), 0, BIG, 1) && threads() > 1);
+}
+
+// The store's file, as one of far's threads has it open.
+static void find_store(char *path) {
+  DIR *tasks = opendir("/proc/self/task");
+  struct stat about;
+  for (struct dirent *task; (task = readdir(tasks));)
+    for (int fd = 3; fd < 32; fd++) {
+      sprintf(path, "/proc/self/task/%.20s/fd/%d", task->d_name, fd);
+      if (!stat(path, &about) && S_ISREG(about.st_mode) && !about.st_nlink && about.st_size > MIB) {
+        CHECK(!closedir(tasks));
+        return;
+      }
+    }
+  CHECK(!"there is a store");
+}
+
+static struct stat store(void) {
+  char path[64];
+  struct stat about;
+  find_store(path);
+  CHECK(!stat(path, &about));
+  return about;
+}
+
+static void await_store_below(size_t bytes) {
+  for (int tries = 0; store().st_blocks * 512 > bytes; tries++) CHECK(tries < 3000 && !usleep(10000));
+}
+
+CASE(space_returns_on_free) {
+  char *p = big(1), *mapped = big_map(2);
+  CHECK((store().st_mode & 0777) == 0600 && store().st_blocks * 512 > BIG);
+  free(p);
+  CHECK(!madvise(mapped, BIG / 2, MADV_DONTNEED) && !munmap(mapped + BIG / 2, BIG / 2));
+  await_store_below(MIB / 4);
+}
+
+CASE(space_returns_after_forks) {
+  char *p = big(1);
+  for (uint64_t round = 1; round <= 100; round++) {
+    pid_t child = fork();
+    if (!child) {
+      fill(p, 0, BIG / 2, 999);
+      if (round % 3 == 0) raise(SIGKILL);
+      if (round % 3 == 1) execl("/bin/true", "true", NULL);
+      _exit(!holds(p, BIG / 2, BIG, round));
+    }
+    fill(p, 0, BIG, round + 1);
+    CHECK(status_of(child) == (round % 3 ? 0 : SIGKILL) && store().st_size < 4 * BIG);
+  }
+  await_store_below(BIG + MIB);
+}
+
+CASE(fork_copies_no_far_page) {
+  char *p = filled(malloc(8 * BIG), 1);
+  fill(p, 0, 8 * BIG, 1);
+  off_t before = store().st_size;
+  IN_CHILD(CHECK(store().st_size < before + BIG / 2 && holds(p, 7 * BIG, 8 * BIG, 1)));
+}
+
+CASE(a_lost_page_raises_sigbus) {
+  char *p = big(1), path[64];
+  push_out(p, BIG);
+  find_store(path);
+  CHECK(!truncate(path, 0));
+  size_t at = 0;
+  while (resident_bytes(p + at, PAGE)) at += PAGE;
+  at += -(uintptr_t)p % PAGE;
+  CHECK(write(scratch_file(0), p + at, PAGE) < 0 && errno == EFAULT && signal_from(p + at, true) == SIGBUS);
+  sigset_t all;
+  sigfillset(&all);
+  CHECK(!sigprocmask(SIG_BLOCK, &all, NULL));
+  CHECK(holds(p, 0, BIG, 1) && !"every page was read");
+}
+
+CASE(a_discard_by_inline_system_call_does_not_hang) {
+  char *p = big_map(1);
+  long result;
+  asm volatile("syscall" : "=a"(result) : "a"(SYS_madvise), "D"(p), "S"(BIG), "d"(MADV_DONTNEED) : "rcx", "r11", "memory");
+  CHECK(result == 0 && holds(big(2), 0, BIG, 2) && holds(filled(p, 3), 0, BIG, 3));
+}
+
+CASE(crash_after_paging) {
+  CHECK(holds(big(1), 0, BIG, 1));
+  raise(SIGKILL);
+}
+
+CASE(stay_local) {
+  char *p = malloc(BIG);
+  fill(p, 0, BIG, 1);
+  CHECK(holds(p, 0, BIG, 1) && resident_bytes(p, BIG) == BIG);
+}

@@ -1,0 +1,2 @@
+// cc: -static
+int main(void) { return 0; }
