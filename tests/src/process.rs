@@ -53,6 +53,8 @@ impl Running {
     pub fn start(command: &mut Command) -> Self {
         let streams = [(); 2].map(|()| tempfile::tempfile().unwrap());
         let [stdout, stderr] = streams.each_ref().map(|file| file.try_clone().unwrap());
+        // SAFETY: `prctl` is async-signal-safe. This covers a test run that is itself killed.
+        unsafe { command.pre_exec(|| Ok(nix::sys::prctl::set_pdeathsig(Signal::SIGKILL)?)) };
         let child = command.stdout(stdout).stderr(stderr).process_group(0).spawn();
         let command = format!("{command:?}");
         Self { child: child.unwrap_or_else(|error| panic!("{command}: {error}")), command, streams }

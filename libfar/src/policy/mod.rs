@@ -106,3 +106,6 @@ pub fn named(name: PolicyName) -> Box<dyn Policy> {
 pub fn on_demand() -> Box<dyn Policy> {
     Box::<fifo::Fifo>::default()
 }
+
+#[cfg(test)]
+mod tests;

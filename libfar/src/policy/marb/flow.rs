@@ -35,6 +35,8 @@ pub struct Flow {
     /// Every step from the frontier up to this one is local, so the stream may cross it unseen.
     scouted: usize,
     tripwires: VecDeque<usize>,
+    /// The pages that it has needed from the store, which is the evidence that it will go on.
+    misses: usize,
     distance: usize,
     /// How many steps the stream takes while a prefetch is on its way.
     in_transit: usize,
@@ -53,6 +55,7 @@ impl Flow {
             frontier: 0,
             scouted: 0,
             tripwires: VecDeque::new(),
+            misses: 0,
             distance: 0,
             in_transit: 0,
             written: None,
@@ -133,12 +136,14 @@ impl Prefetcher {
     ) {
         let step = flow.step(access.page).expect("the stream reaches the page");
         let mut hits = 0;
+        flow.misses += usize::from(evictor.history.class(access.page).is_away());
         for page in (flow.head..=step).map(|step| flow.page(step)) {
             hits += usize::from(evictor.history.class(page) == Class::Prefetched);
             evictor.used_by_stream(page, page == access.page);
         }
         memory.count_hits(hits);
         self.judge(hits, true);
+        flow.misses += hits;
         flow.head = step + 1;
         flow.frontier = flow.frontier.max(flow.head);
         flow.note(access);
@@ -162,7 +167,7 @@ impl Prefetcher {
             }
         }
         let trust = self.accuracy.powi(4);
-        let earned = FIRST_DISTANCE * trust.powi(2) + flow.head as f64 * (0.25 + 4.0 * trust);
+        let earned = FIRST_DISTANCE * trust.powi(2) + flow.misses as f64 * (0.25 + 4.0 * trust);
         let needed = CRUISING_DISTANCE.max(4 * flow.in_transit);
         flow.distance = (earned as usize).min(needed).min(memory.capacity() / 4 / streams.max(2));
     }

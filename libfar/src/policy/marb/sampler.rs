@@ -19,7 +19,7 @@ const INTERVAL: Duration = Duration::from_millis(2);
 /// Samples that unused time can add up to.
 const BURST: u32 = 32;
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub struct Sample {
     pub page: PageNo,
     pub class: Class,
@@ -61,8 +61,7 @@ impl Sampler {
     }
 
     fn is_out(&self, sample: &Sample) -> bool {
-        let current = self.windows.get(&sample.page.window()).copied().flatten();
-        current.is_some_and(|current| current.since == sample.since)
+        self.windows.get(&sample.page.window()) == Some(&Some(*sample))
     }
 
     fn oldest(&mut self) -> Option<Sample> {
