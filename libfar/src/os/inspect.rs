@@ -1,21 +1,25 @@
 //! Looking at the program's pages from outside, without trusting that they are mapped or readable.
 
 use std::fs::File;
-use std::io::{self, IoSliceMut, PipeReader, PipeWriter};
+use std::io::{self, IoSliceMut, PipeReader};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
 
+use nix::fcntl::{FcntlArg, fcntl};
 use nix::sys::uio::{RemoteIoVec, process_vm_readv};
+use nix::unistd::gettid;
 
 use super::mm;
 use super::raw::syscall;
-use crate::addr::{Page, PageNo, Run};
+use crate::addr::{PAGE_SIZE, Page, PageNo, Run};
 
 /// What the kernel has at an address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Presence {
     /// Nothing.
     Absent,
+    /// Nothing in RAM, and there is no telling about the kernel's swap.
+    NotInCore,
     /// A page that another process maps too. No device can be writing to it.
     Shared,
     /// A page, in RAM or in the kernel's swap.
@@ -26,68 +30,70 @@ pub enum Presence {
 pub struct Inspector {
     pagemap: Option<File>,
     memory: Option<File>,
-    pipe: (PipeReader, PipeWriter),
 }
 
 impl Inspector {
     /// Opens what it can.
-    pub fn open() -> io::Result<Self> {
+    pub fn open() -> Self {
         let open = |name| File::open(format!("/proc/thread-self/{name}")).ok();
-        Ok(Self { pagemap: open("pagemap"), memory: open("mem"), pipe: io::pipe()? })
+        Self { pagemap: open("pagemap"), memory: open("mem") }
     }
 
-    /// What is at `page`, if there is a page map to ask.
-    pub fn presence(&self, page: PageNo) -> Option<Presence> {
-        let mut entry = [0; 8];
-        self.pagemap.as_ref()?.read_exact_at(&mut entry, page.0 as u64 * 8).ok()?;
-        let bit = |number: u32| u64::from_ne_bytes(entry) >> number & 1 == 1;
-        let (in_ram, in_swap, exclusive) = (bit(63), bit(62), bit(56));
-        Some(match (in_ram, in_swap) {
-            (false, false) => Presence::Absent,
-            (true, _) if !exclusive => Presence::Shared,
-            _ => Presence::Present,
-        })
-    }
-
-    /// Whether a page that was just in RAM has gone.
-    pub fn has_gone(&self, page: PageNo) -> bool {
-        let not_in_core = || {
-            let mut flag = [1];
-            mm::in_core(page.into(), &mut flag).is_ok() && flag[0] & 1 == 0
+    /// What is at each page of `run`.
+    pub fn presence(&self, run: Run) -> Vec<Presence> {
+        let mut entries = vec![[0; 8]; run.len()];
+        let read = |map: &File| {
+            map.read_exact_at(entries.as_flattened_mut(), run.start.0 as u64 * 8).is_ok()
         };
-        self.presence(page).map_or_else(not_in_core, |presence| presence == Presence::Absent)
-    }
-
-    /// Copies a page, even a `PROT_NONE` one where `/proc` allows.
-    pub fn read(&self, page: PageNo, into: &mut Page) -> bool {
-        if let Some(memory) = &self.memory {
-            return memory.read_exact_at(&mut into.0, page.address() as u64).is_ok();
+        if !self.pagemap.as_ref().is_some_and(read) {
+            let mut flags = vec![1; run.len()];
+            let _ = mm::in_core(run, &mut flags);
+            return flags
+                .iter()
+                .map(|flag| [Presence::NotInCore, Presence::Present][usize::from(flag & 1)])
+                .collect();
         }
-        let from = [RemoteIoVec { base: page.address(), len: into.0.len() }];
-        process_vm_readv(nix::unistd::gettid(), &mut [IoSliceMut::new(&mut into.0)], &from).is_ok()
-    }
-
-    /// Takes a reference to each readable page, by splicing it into a pipe. A pipe holds 16.
-    pub fn hold(&self, pages: impl Iterator<Item = PageNo>) -> Held<'_> {
-        let splice = |run: Run| {
-            let vector = [run.address(), run.bytes()];
-            let (fd, flags) = (self.pipe.1.as_raw_fd() as usize, libc::SPLICE_F_NONBLOCK as usize);
-            // SAFETY: the pair has the layout of an iovec, and the kernel only reads through it.
-            unsafe { syscall(libc::SYS_vmsplice, [fd, vector.as_ptr() as usize, 1, flags]) }
+        let decode = |entry| {
+            let [in_ram, in_swap, exclusive] =
+                [63, 62, 56].map(|bit| u64::from_ne_bytes(entry) >> bit & 1 == 1);
+            match (in_ram, in_swap) {
+                (false, false) => Presence::Absent,
+                (true, _) if !exclusive => Presence::Shared,
+                _ => Presence::Present,
+            }
         };
-        let bytes: usize = Run::coalesce(pages).filter_map(|run| splice(run).ok()).sum();
-        Held { pipe: &self.pipe.0, bytes }
+        entries.into_iter().map(decode).collect()
+    }
+
+    /// Copies pages, even `PROT_NONE` ones where `/proc` allows. Returns whether it got them all.
+    pub fn read(&self, start: PageNo, into: &mut [Page]) -> bool {
+        let into = Page::bytes_mut(into);
+        let from = RemoteIoVec { base: start.address(), len: into.len() };
+        process_vm_readv(gettid(), &mut [IoSliceMut::new(into)], &[from]) == Ok(from.len)
+            || self
+                .memory
+                .as_ref()
+                .is_some_and(|memory| memory.read_exact_at(into, from.base as u64).is_ok())
     }
 }
 
-/// Pages that the kernel will not free until this is dropped.
-pub struct Held<'a> {
-    pipe: &'a PipeReader,
-    bytes: usize,
+/// References to pages, which keep the kernel from freeing them until this is dropped.
+pub struct Grip {
+    _pipe: PipeReader,
 }
 
-impl Drop for Held<'_> {
-    fn drop(&mut self) {
-        let _ = io::copy(&mut io::Read::take(self.pipe, self.bytes as u64), &mut io::sink());
+impl Grip {
+    /// Takes hold of every page, by splicing it into a pipe. Up to 1 MiB fits.
+    pub fn on(runs: impl Iterator<Item = Run>) -> Option<Self> {
+        let vectors: Vec<_> = runs.map(|run| [run.address(), run.bytes()]).collect();
+        let bytes = vectors.iter().map(|&[_, bytes]| bytes).sum::<usize>();
+        let (reader, writer) = io::pipe().ok()?;
+        fcntl(&writer, FcntlArg::F_SETPIPE_SZ(bytes.max(PAGE_SIZE) as i32)).ok()?;
+        let (fd, flags) = (writer.as_raw_fd() as usize, libc::SPLICE_F_NONBLOCK as usize);
+        // SAFETY: each pair has the layout of an iovec, and the kernel only reads through them.
+        let spliced = unsafe {
+            syscall(libc::SYS_vmsplice, [fd, vectors.as_ptr() as usize, vectors.len(), flags])
+        };
+        (spliced == Ok(bytes)).then_some(Self { _pipe: reader })
     }
 }

@@ -15,7 +15,7 @@ const PATIENCE: Duration = Duration::from_millis(500);
 /// The same during a fork, which may itself be waiting for the faulting thread.
 const PATIENCE_IN_FORK: Duration = Duration::from_millis(2);
 /// The fetcher's channel buffer, and a few pages for each other thread and for overdrafts.
-const BUFFER_PAGES: usize = CHANNEL_BUFFER_PAGES + 48;
+const BUFFER_PAGES: usize = CHANNEL_BUFFER_PAGES + 32;
 
 pub struct Budget {
     /// What is left for the program's pages.
@@ -59,9 +59,9 @@ impl Drop for Room<'_> {
 }
 
 impl Budget {
-    pub fn new(size: Bytes, parking_pages: usize, stats: &'static Stats) -> Self {
+    pub fn new(size: Bytes, other_buffers: usize, stats: &'static Stats) -> Self {
         stats.raise(Counter::BudgetBytes, size);
-        let overhead = parking_pages + BUFFER_PAGES;
+        let overhead = other_buffers + BUFFER_PAGES;
         Self {
             capacity: size.pages() - overhead,
             overhead,
@@ -73,6 +73,10 @@ impl Budget {
             room_made: Bell::default(),
             stats,
         }
+    }
+
+    pub fn size(&self) -> Bytes {
+        Bytes::of_pages(self.capacity + self.overhead)
     }
 
     pub fn capacity(&self) -> usize {

@@ -76,6 +76,7 @@ pub struct Pager {
 
 impl Pager {
     /// Whether system calls fail on absent pages, so that their buffers need a [`Hold`].
+    #[inline]
     pub fn user_mode_only(&self) -> bool {
         self.uffd.user_mode_only()
     }

@@ -10,7 +10,7 @@ use nix::errno::Errno;
 
 use super::advisor::Advisor;
 use super::budget::Budget;
-use super::evict::Evictor;
+use super::evict::{self, Evictor};
 use super::fault::{FaultServer, LONGEST_RUN};
 use super::fetch::Fetcher;
 use super::holds::Holds;
@@ -185,7 +185,7 @@ fn assemble(
         swap,
         uffd,
         store,
-        budget: Budget::new(budget, lot.pages(), stats),
+        budget: Budget::new(budget, lot.pages() + evict::buffer_pages(budget), stats),
         lot,
         holds: Holds::new()?,
         zeros: Mapping::private(LONGEST_RUN)?,

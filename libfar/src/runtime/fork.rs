@@ -2,7 +2,7 @@
 
 use std::cell::Cell;
 
-use super::{LIMITED_PAGER, in_space};
+use super::{PAGER, in_space};
 use crate::addr::Run;
 use crate::os::gate::{self, Gate};
 use crate::os::glibc::StreamList;
@@ -53,6 +53,6 @@ pub extern "C" fn after_fork_in_child() {
     if in_space(&mut gate, move |space| space.resume_child(fork)) {
         gate::legitimise_child();
     } else {
-        LIMITED_PAGER.store(std::ptr::null_mut(), std::sync::atomic::Ordering::Release);
+        PAGER.store(std::ptr::null_mut(), std::sync::atomic::Ordering::Release);
     }
 }

@@ -23,8 +23,8 @@ use crate::stats::Stats;
 
 /// Locked only inside the gate, so never waited for and never held across a fork.
 static SPACE: Mutex<Option<Space>> = Mutex::new(None);
-/// The pager, if system calls cannot fault under it.
-static LIMITED_PAGER: AtomicPtr<Pager> = AtomicPtr::new(std::ptr::null_mut());
+/// The pager, for use outside the gate.
+static PAGER: AtomicPtr<Pager> = AtomicPtr::new(std::ptr::null_mut());
 
 /// Makes the runtime ready. It starts no thread until something is far.
 pub fn init(
@@ -37,16 +37,19 @@ pub fn init(
     Ok(gate::init()?)
 }
 
+#[inline]
+fn pager() -> Option<&'static Pager> {
+    // SAFETY: null, or a pager, and those are never freed.
+    unsafe { PAGER.load(Ordering::Acquire).as_ref() }
+}
+
 fn in_space<R>(gate: &mut Gate, work: impl FnOnce(&mut Space) -> R) -> R {
     gate.run(move || {
         let mut space = SPACE.lock().unwrap();
         let space = space.as_mut().expect("the gate opens after the space is made");
         let result = work(space);
-        let limited = space.pager().filter(|pager| pager.user_mode_only());
-        LIMITED_PAGER.store(
-            limited.map_or(std::ptr::null(), std::ptr::from_ref).cast_mut(),
-            Ordering::Release,
-        );
+        let pager = space.pager().map_or(std::ptr::null(), std::ptr::from_ref);
+        PAGER.store(pager.cast_mut(), Ordering::Release);
         result
     })
 }
@@ -107,10 +110,10 @@ pub fn pin(run: Run) {
 /// Whether the buffers of system calls must be held with [`Buffers`].
 #[inline]
 pub fn needs_holds() -> bool {
-    !LIMITED_PAGER.load(Ordering::Acquire).is_null() && !thread::is_inside()
+    pager().is_some_and(Pager::user_mode_only) && !thread::is_inside()
 }
 
-/// Buffers that stay in RAM, where system calls cannot fault, until this is dropped.
+/// Buffers that stay in RAM until this is dropped, for a system call that cannot fault.
 #[derive(Default)]
 pub struct Buffers {
     holds: [Option<Hold>; 16],
@@ -119,9 +122,7 @@ pub struct Buffers {
 impl Buffers {
     /// Brings in a buffer that the kernel will read, or `write` to.
     pub fn add(&mut self, run: Run, write: bool) {
-        // SAFETY: null, or a pager, and those are never freed.
-        let pager = unsafe { LIMITED_PAGER.load(Ordering::Acquire).as_ref() };
-        let Some(pager) = pager.filter(|_| !run.is_empty() && run.start.0 > 0) else { return };
+        let Some(pager) = pager().filter(|_| !run.is_empty() && run.start.0 > 0) else { return };
         match &mut self.holds {
             [.., Some(last)] => last.widen(run),
             holds => {
@@ -137,6 +138,8 @@ impl Buffers {
 
 fn hold(run: Run, write: bool) -> Buffers {
     let mut buffers = Buffers::default();
-    buffers.add(run, write);
+    if needs_holds() {
+        buffers.add(run, write);
+    }
     buffers
 }

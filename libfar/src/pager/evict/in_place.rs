@@ -4,44 +4,48 @@
 //! `MADV_DONTNEED` would lose what that writes. The kernel's own reclaim does respect pins, even
 //! without swap, for pages given up with `MADV_FREE`. So:
 //!
-//! 1. Write-protect, which also stops new pins, and take a reference so that nothing vanishes yet.
-//! 2. Copy and store.
-//! 3. `MADV_FREE`. A transfer that ends after this dirties the page, and reclaim then spares it.
-//! 4. Compare with the copy, which catches a transfer that ended earlier.
-//! 5. Drop the reference and ask for reclaim. Whatever is gone was neither pinned nor changed.
+//! 1. Write-protect, which also stops new pins, and take a grip so that nothing vanishes yet.
+//! 2. `MADV_FREE`. A transfer that ends after this dirties the page, and reclaim then spares it.
+//! 3. Copy and store. If that fails, a write to the page takes step 2 back. A page that cannot be
+//!    written or gripped is stored before step 2 as well.
+//! 4. Let go and ask for reclaim. Whatever is gone was neither pinned nor changed since the copy.
+
+use nix::errno::Errno;
 
 use super::write_back::Writer;
-use super::{adjacent, discard, run_of, vanished};
+use super::{adjacent, discard, run_of};
 use crate::addr::{Page, PageNo, Run};
-use crate::os::inspect::{Inspector, Presence};
+use crate::config::Bytes;
+use crate::os::inspect::{Grip, Inspector, Presence};
 use crate::os::mapping::Mapping;
 use crate::os::mm::{self, Hint};
+use crate::pager::Pager;
 use crate::pager::entry::Flag;
 use crate::pager::table::Claim;
-use crate::pager::{Pager, StartError};
 
-/// As many as the inspector can hold.
-const AT_ONCE: usize = 16;
+/// How many pages are copied at once.
+pub fn buffer_pages(budget: Bytes) -> usize {
+    (budget.pages() / 64).clamp(16, 128)
+}
 
 pub struct InPlace {
     pager: &'static Pager,
     inspector: Inspector,
-    /// A copy of each page, and one more for comparing.
     copies: Mapping<Page>,
 }
 
-fn pages(claims: &[Claim]) -> impl Iterator<Item = PageNo> {
-    claims.iter().map(|claim| claim.page)
+fn runs(claims: &[Claim]) -> impl Iterator<Item = Run> {
+    Run::coalesce(claims.iter().map(|claim| claim.page))
 }
 
 /// Moves the claims that pass `test` to the front, in order, and splits them from the rest.
 fn sift(
     claims: &mut [Claim],
-    mut test: impl FnMut(&mut Claim) -> bool,
+    mut test: impl FnMut(&Claim) -> bool,
 ) -> (&mut [Claim], &mut [Claim]) {
     let mut passed = 0;
     for index in 0..claims.len() {
-        if test(&mut claims[index]) {
+        if test(&claims[index]) {
             claims[passed..=index].rotate_right(1);
             passed += 1;
         }
@@ -49,92 +53,84 @@ fn sift(
     claims.split_at_mut(passed)
 }
 
+/// The claims for which `action` works. It is tried on whole runs, and then page by page.
+fn where_works(claims: &mut [Claim], mut action: impl FnMut(Run) -> bool) -> &mut [Claim] {
+    let mut failed = Vec::new();
+    for run in runs(claims) {
+        if !action(run) {
+            failed.extend(run.pages().filter(|&page| run.len() == 1 || !action(page.into())));
+        }
+    }
+    sift(claims, |claim| failed.binary_search(&claim.page).is_err()).0
+}
+
 impl InPlace {
-    pub fn new(pager: &'static Pager) -> Result<Self, StartError> {
-        Ok(Self { pager, inspector: Inspector::open()?, copies: Mapping::private(AT_ONCE + 1)? })
+    pub fn new(pager: &'static Pager) -> Result<Self, Errno> {
+        let copies = Mapping::private(buffer_pages(pager.budget.size()))?;
+        Ok(Self { pager, inspector: Inspector::open(), copies })
     }
 
     /// Evicts what it can. Returns the pages that stayed although they were given up.
     pub fn evict(&mut self, claims: &mut [Claim], writer: &mut Writer) -> Vec<PageNo> {
         let mut may_vanish = Vec::new();
-        for chunk in claims.chunks_mut(AT_ONCE) {
-            self.evict_chunk(chunk, writer, &mut may_vanish);
+        for chunk in claims.chunks_mut(self.copies.len()) {
+            may_vanish.extend(self.evict_chunk(chunk, writer));
             let (stayed, _) = sift(chunk, |claim| claim.entry.has(Flag::Resident));
-            for run in adjacent(stayed) {
-                let _ = self.pager.uffd.unprotect(run_of(run));
-                run.iter_mut().for_each(|claim| claim.entry = claim.entry.with(Flag::Dirty));
-            }
+            where_works(stayed, |run| self.pager.uffd.unprotect(run).is_ok());
+            stayed.iter_mut().for_each(|claim| claim.entry = claim.entry.with(Flag::Dirty));
         }
         may_vanish
     }
 
-    /// Write-protects a run that is not locked. Returns the pages where that worked.
-    fn protect(&self, run: Run) -> Vec<PageNo> {
-        if self.inspector.presence(run.start).is_none() {
-            // Reclaim spares a page that is shared with a fork, and we could not tell why.
-            let _ = mm::hint(run, Hint::PopulateWrite);
+    fn evict_chunk(&mut self, claims: &mut [Claim], writer: &mut Writer) -> Vec<PageNo> {
+        let uffd = &self.pager.uffd;
+        // Writing also ends sharing with a fork, which reclaim would respect too.
+        let writable = runs(claims).all(|run| mm::hint(run, Hint::PopulateWrite).is_ok());
+        let mut claims = where_works(claims, |run| uffd.protect(run).is_ok());
+        let grip = Grip::on(runs(claims));
+        if !writable || grip.is_none() {
+            let unlocked = where_works(claims, |run| mm::hint(run, Hint::Cold).is_ok());
+            claims = self.store(unlocked, writer).0;
         }
-        match mm::hint(run, Hint::Cold).and_then(|()| self.pager.uffd.protect(run)) {
-            Ok(()) => run.pages().collect(),
-            Err(_) if run.len() == 1 => Vec::new(),
-            Err(_) => run.pages().flat_map(|page| self.protect(page.into())).collect(),
+
+        // SAFETY: the store has the pages, or the grip keeps them until it does.
+        let claims = where_works(claims, |run| unsafe { mm::advise(run, libc::MADV_FREE) }.is_ok());
+        claims.iter_mut().for_each(|claim| claim.entry = claim.entry.with(Flag::Lazy));
+        let (stored, unstored) = self.store(claims, writer);
+        for page in unstored.iter().map(|claim| Run::from(claim.page)) {
+            let _ = uffd.unprotect(page).and_then(|()| mm::hint(page, Hint::PopulateWrite));
         }
+        drop(grip);
+
+        let mut stayed = Vec::new();
+        for run in adjacent(stored) {
+            // SAFETY: reclaim frees only pages that are as the store has them.
+            let _ = unsafe { mm::advise(run_of(run), libc::MADV_PAGEOUT) };
+            for (presence, claim) in self.inspector.presence(run_of(run)).into_iter().zip(run) {
+                match presence {
+                    Presence::Absent => claim.entry = claim.entry.departed(),
+                    Presence::NotInCore | Presence::Shared => discard(std::slice::from_mut(claim)),
+                    Presence::Present => stayed.push(claim.page),
+                }
+            }
+        }
+        stayed
     }
 
-    fn evict_chunk(
+    /// Copies and stores pages. Splits those for which that worked from the rest.
+    fn store<'a>(
         &mut self,
-        claims: &mut [Claim],
+        claims: &'a mut [Claim],
         writer: &mut Writer,
-        may_vanish: &mut Vec<PageNo>,
-    ) {
-        let protected: Vec<_> =
-            Run::coalesce(pages(claims)).flat_map(|run| self.protect(run)).collect();
-        let Self { pager, inspector, copies } = self;
-        let mut shared = Vec::new();
-        let (claims, _) = sift(claims, |claim| {
-            let presence = inspector.presence(claim.page);
-            match presence {
-                Some(Presence::Absent) => vanished(pager, claim),
-                Some(Presence::Shared) => shared.push(claim.page),
-                _ => {}
-            }
-            presence != Some(Presence::Absent) && protected.contains(&claim.page)
-        });
-        let held = inspector.hold(pages(claims));
-
-        let (copies, [again]) = copies.split_at_mut(AT_ONCE) else { unreachable!("one spare") };
-        let mut copied = Vec::new();
-        let (claims, _) = sift(claims, |claim| {
-            let read = inspector.read(claim.page, &mut copies[copied.len()]);
-            copied.extend(read.then_some(claim.page));
+    ) -> (&'a mut [Claim], &'a mut [Claim]) {
+        claims.iter_mut().for_each(|claim| claim.entry = claim.entry.with(Flag::Dirty));
+        let mut copied = 0;
+        let read = where_works(claims, |run| {
+            let read = self.inspector.read(run.start, &mut self.copies[copied..][..run.len()]);
+            copied += if read { run.len() } else { 0 };
             read
         });
-        writer.write(claims.iter_mut().zip(&*copies));
-        let (claims, _) = sift(claims, |claim| !claim.entry.has(Flag::Dirty));
-        let (claims, shared) = sift(claims, |claim| !shared.contains(&claim.page));
-        adjacent(shared).for_each(discard);
-
-        for run in adjacent(claims) {
-            // SAFETY: the store has the pages, and the entries now say to believe it.
-            let _ = unsafe { mm::advise(run_of(run), libc::MADV_FREE) };
-            run.iter_mut().for_each(|claim| claim.entry = claim.entry.with(Flag::Lazy));
-        }
-        let (claims, changed) = sift(claims, |claim| {
-            let copy = copied.iter().position(|&page| page == claim.page).map(|at| &copies[at]);
-            inspector.read(claim.page, again) && copy == Some(&*again)
-        });
-        for page in pages(changed).filter(|&page| !inspector.has_gone(page)) {
-            let _ = pager.uffd.unprotect(page.into());
-            let _ = mm::hint(page.into(), Hint::PopulateWrite);
-        }
-        drop(held);
-
-        for run in Run::coalesce(pages(claims)) {
-            // SAFETY: reclaim frees only pages that are as the store has them.
-            let _ = unsafe { mm::advise(run, libc::MADV_PAGEOUT) };
-        }
-        let (gone, stayed) = sift(claims, |claim| inspector.has_gone(claim.page));
-        adjacent(gone).for_each(discard);
-        may_vanish.extend(pages(stayed));
+        writer.write(read.iter_mut().zip(&*self.copies));
+        sift(claims, |claim| !claim.entry.has(Flag::Dirty))
     }
 }

@@ -12,6 +12,7 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
+pub use in_place::buffer_pages;
 use write_back::Writer;
 
 use super::entry::{Entry, Flag};
@@ -196,14 +197,4 @@ fn discard(claims: &mut [Claim]) {
         let (front, back) = claims.split_at_mut(claims.len() / 2);
         [front, back].into_iter().for_each(discard);
     }
-}
-
-/// A page is not there. The kernel dropped it with our leave, and the store is right; or a system
-/// call that we did not see discarded it, and it is to read as zeros.
-fn vanished(pager: &Pager, claim: &mut Claim) {
-    if !claim.entry.has(Flag::Lazy) {
-        pager.swap.retire(claim.entry.swap_addr());
-        claim.entry = claim.entry.without_slot();
-    }
-    claim.entry = claim.entry.departed();
 }

@@ -4,7 +4,7 @@
 use nix::errno::Errno;
 
 use super::write_back::Writer;
-use super::{adjacent, run_of, vanished};
+use super::{adjacent, run_of};
 use crate::addr::{Page, Run, WINDOW_PAGES};
 use crate::os::diag;
 use crate::os::mapping::Mapping;
@@ -114,4 +114,14 @@ impl Mover {
             }
         }
     }
+}
+
+/// A page is not there. The kernel dropped it with our leave, and the store is right; or a system
+/// call that we did not see discarded it, and it is to read as zeros.
+fn vanished(pager: &Pager, claim: &mut Claim) {
+    if !claim.entry.has(Flag::Lazy) {
+        pager.swap.retire(claim.entry.swap_addr());
+        claim.entry = claim.entry.without_slot();
+    }
+    claim.entry = claim.entry.departed();
 }
