@@ -79,8 +79,9 @@ impl Budget {
         Bytes::of_pages(self.capacity + self.overhead)
     }
 
+    /// The room for pages that can come and go.
     pub fn capacity(&self) -> usize {
-        self.capacity
+        self.limit().saturating_sub(self.held.load(SeqCst)).max(self.capacity / 4)
     }
 
     pub fn is_outgrown(&self) -> bool {
