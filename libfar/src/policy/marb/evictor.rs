@@ -1,8 +1,11 @@
 //! Chooses victims, a window at a time, so that one TLB shootdown serves many. In order:
 //!
 //! 1. Windows that a sample has shown to be idle for longer than pages that we had to fetch again.
-//! 2. Stream pages, the latest first. A loop that is too big for RAM thus keeps what fits.
-//! 3. Other pages, the least recently used first, by a clock hand that the trace gives credit to.
+//! 2. Pages that a stream fetched and has passed, the latest first. A loop that is too big for RAM
+//!    thus keeps what fits, and fetches the same part each time round.
+//! 3. Other stream pages: every second window, then every second of the rest, and so on. What a
+//!    loop keeps is thus spread along it, and the program runs through that while the rest arrives.
+//! 4. Other pages, the least recently used first, by a clock hand that the trace gives credit to.
 
 use std::collections::BTreeMap;
 
@@ -45,10 +48,13 @@ impl WindowOrder {
     }
 }
 
+const THINNINGS: usize = 4;
+
 pub struct Evictor {
     pub history: History,
     parts: Parts,
-    streamed: WindowOrder,
+    /// The windows with passed pages, and then those with kept ones, in rounds of thinning.
+    streamed: [WindowOrder; 1 + THINNINGS],
     random: WindowOrder,
     sampler: Sampler,
 }
@@ -75,11 +81,16 @@ impl Evictor {
     }
 
     fn file(&mut self, page: PageNo, mut note: Note) {
-        if note.class == Class::Stream && self.parts.streams_first {
-            self.streamed.put_last(page.window());
-        } else {
-            note.class = Class::Random;
-            self.random.include(page.window());
+        let thinning = (page.window().0.trailing_zeros() as usize).min(THINNINGS - 1);
+        match note.class {
+            Class::Passed if self.parts.streams_first => self.streamed[0].put_last(page.window()),
+            Class::Kept if self.parts.streams_first => {
+                self.streamed[1 + thinning].put_last(page.window())
+            }
+            _ => {
+                note.class = Class::Random;
+                self.random.include(page.window());
+            }
         }
         self.sampler.include(page.window());
         self.history.set(page, note);
@@ -89,14 +100,18 @@ impl Evictor {
     pub fn used_by_stream(&mut self, page: PageNo, seen: bool) {
         let (note, used_at) = (self.history.get(page), self.history.tick());
         self.sampler.end(page);
-        match note.class {
+        let class = match note.class {
             // A scan does not make a hot page cold.
             Class::Random => return self.history.set(page, Note { used_at, ..note }),
             Class::Away | Class::Swept if !seen => return,
-            Class::Away | Class::Prefetched => self.sampler.note_refetch(note.used_at),
-            Class::Swept | Class::Expected | Class::Stream => {}
-        }
-        self.file(page, Note { class: Class::Stream, credit: 0, used_at });
+            Class::Away if note.used_at == 0 => Class::Kept,
+            Class::Away | Class::Prefetched if self.sampler.note_refetch(note.used_at) => {
+                Class::Kept
+            }
+            Class::Away | Class::Swept | Class::Prefetched | Class::Passed => Class::Passed,
+            Class::Expected | Class::Kept => Class::Kept,
+        };
+        self.file(page, Note { class, credit: 0, used_at });
     }
 
     pub fn prefetched(&mut self, page: PageNo) {
@@ -108,13 +123,13 @@ impl Evictor {
     pub fn reclassify_as_stream(&mut self, page: PageNo) {
         let note = self.history.get(page);
         if !note.class.is_away() {
-            self.file(page, Note { class: Class::Stream, credit: 0, ..note });
+            self.file(page, Note { class: Class::Kept, credit: 0, ..note });
         }
     }
 
     pub fn was_just_streamed(&self, page: PageNo, memory: &dyn Memory) -> bool {
         let note = self.history.get(page);
-        note.class == Class::Stream && self.history.clock() - note.used_at < grace(memory)
+        note.class.is_streamed() && self.history.clock() - note.used_at < grace(memory)
     }
 
     pub fn used_at_random(&mut self, page: PageNo, memory: &dyn Memory) {
@@ -170,14 +185,16 @@ impl Evictor {
         memory: &dyn Memory,
         out: &mut Vec<PageNo>,
     ) {
-        let mut turn = u64::MAX;
-        while let Some((&at, &window)) = self.streamed.by_turn.range(..turn).next_back() {
-            if out.len() >= wanted {
-                return;
-            }
-            turn = at;
-            if !self.sweep(window, Class::Stream, cutoff, memory, out) {
-                self.streamed.remove(window);
+        for tier in 0..self.streamed.len() {
+            let (class, mut turn) = (if tier == 0 { Class::Passed } else { Class::Kept }, u64::MAX);
+            while let Some((&at, &window)) = self.streamed[tier].by_turn.range(..turn).next_back() {
+                if out.len() >= wanted {
+                    return;
+                }
+                turn = at;
+                if !self.sweep(window, class, cutoff, memory, out) {
+                    self.streamed[tier].remove(window);
+                }
             }
         }
         for _ in 0..self.random.turns.len() * (usize::from(MAX_CREDIT) + 1) {

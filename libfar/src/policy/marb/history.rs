@@ -15,8 +15,10 @@ pub enum Class {
     Prefetched,
     /// It was local already, and a stream is about to reach it.
     Expected,
-    /// A stream has passed it.
-    Stream,
+    /// A stream fetched it and has passed it.
+    Passed,
+    /// A stream has passed it, but did not have to fetch it or has earned its keep.
+    Kept,
     /// It was used outside any stream.
     Random,
 }
@@ -24,6 +26,10 @@ pub enum Class {
 impl Class {
     pub fn is_away(self) -> bool {
         matches!(self, Self::Away | Self::Swept)
+    }
+
+    pub fn is_streamed(self) -> bool {
+        matches!(self, Self::Passed | Self::Kept)
     }
 }
 
@@ -72,7 +78,7 @@ impl History {
         let (stamp, now) = (u64::from(word >> 5), self.clock >> STAMP_SHIFT);
         let age = now.wrapping_sub(stamp) % (1 << STAMP_BITS);
         Note {
-            class: [Away, Swept, Prefetched, Expected, Stream, Random][word as usize & 7],
+            class: [Away, Swept, Prefetched, Expected, Passed, Kept, Random][word as usize & 7],
             credit: (word >> 3) as u8 & MAX_CREDIT,
             used_at: if stamp == 0 { 0 } else { now.saturating_sub(age) << STAMP_SHIFT },
         }

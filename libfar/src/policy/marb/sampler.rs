@@ -71,11 +71,12 @@ impl Sampler {
         self.out.front().copied()
     }
 
-    /// A page that was last used at `used_at` had to be fetched again.
-    pub fn note_refetch(&mut self, used_at: u64) {
-        if self.oldest().is_some_and(|oldest| oldest.since < used_at) {
-            self.bought += 1;
-        }
+    /// A page that was last used at `used_at` had to be fetched again. Returns whether that shows
+    /// it to be worth more than some idle page.
+    pub fn note_refetch(&mut self, used_at: u64) -> bool {
+        let worthier = self.oldest().is_some_and(|oldest| oldest.since < used_at);
+        self.bought += isize::from(worthier);
+        worthier
     }
 
     /// The oldest sample, if evicting its window has been paid for.
@@ -117,7 +118,7 @@ impl Sampler {
             let Some(window) = self.waiting.pop_front() else { return };
             let notes = window.pages().pages().map(|page| (page, history.get(page)));
             let local = notes.filter(|&(page, note)| {
-                matches!(note.class, Class::Stream | Class::Random)
+                (note.class.is_streamed() || note.class == Class::Random)
                     && memory.place(page) == Place::Local
             });
             match local.min_by_key(|(_, note)| (note.credit, note.used_at)) {
