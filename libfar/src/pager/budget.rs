@@ -98,9 +98,10 @@ impl Budget {
         (self.capacity / 32).clamp(16, 4 * WINDOW_PAGES)
     }
 
-    /// How many pages the evictor should take now.
-    pub fn shortfall(&self) -> usize {
-        let missing = (self.used.load(SeqCst) + self.headroom()).saturating_sub(self.limit());
+    /// How many pages the evictor should take now, if `incoming` more are about to be reserved.
+    pub fn shortfall(&self, incoming: usize) -> usize {
+        let missing =
+            (self.used.load(SeqCst) + incoming + self.headroom()).saturating_sub(self.limit());
         let due = self.is_outgrown() && !self.is_paused() && missing >= self.headroom() / 2;
         if due { missing } else { 0 }
     }
@@ -159,7 +160,7 @@ impl Budget {
         let overhead = if self.is_outgrown() { self.overhead } else { 0 };
         self.stats
             .raise(Counter::PeakLocalBytes, Bytes::of_pages(self.used.load(SeqCst) + overhead));
-        if self.shortfall() > 0 {
+        if self.shortfall(0) > 0 {
             self.room_wanted.ring();
         }
     }
@@ -183,7 +184,7 @@ impl Budget {
 
     pub fn set_paused(&self, paused: bool) {
         self.paused.store(paused, SeqCst);
-        if !paused && self.shortfall() > 0 {
+        if !paused && self.shortfall(0) > 0 {
             self.room_wanted.ring();
         }
     }

@@ -56,6 +56,7 @@ impl Handler {
             if served % BRISK == BRISK - 1 {
                 foreman.ring();
             }
+            pager.lull.sit_out();
             server.serve(fault);
             self.steps.fetch_add(1, Relaxed);
         }

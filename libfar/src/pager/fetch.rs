@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use super::Pager;
+use super::evict::Evictor;
 use super::parking::Attendant;
 use super::table::Claim;
 use crate::addr::{Page, PageNo, Run};
@@ -75,12 +76,16 @@ pub struct Fetcher {
     pager: &'static Pager,
     channel: Box<dyn Channel>,
     attendant: Attendant,
+    evictor: &'static Mutex<Evictor>,
 }
 
 impl Fetcher {
-    pub fn new(pager: &'static Pager) -> Result<Self, StoreError> {
+    pub fn new(
+        pager: &'static Pager,
+        evictor: &'static Mutex<Evictor>,
+    ) -> Result<Self, StoreError> {
         let channel = pager.store.channel(Lane::Background)?;
-        Ok(Self { pager, channel, attendant: Attendant::new(pager) })
+        Ok(Self { pager, channel, attendant: Attendant::new(pager), evictor })
     }
 
     pub fn run(&mut self) -> ! {
@@ -106,7 +111,8 @@ impl Fetcher {
 
     /// Pages that cannot be loaded or placed stay far. A fault on one will say why.
     fn finish(&mut self, mut job: Job, loads: &[Request<'_>]) {
-        let Self { pager, channel, attendant } = self;
+        let Self { pager, channel, attendant, evictor } = self;
+        Evictor::lend_a_hand(evictor, job.len());
         // A fence waits for these claims, and may be what keeps the evictor from making room.
         let blocked = || pager.table.is_fenced(Run::ALL) || pager.budget.is_paused();
         let since = Instant::now();

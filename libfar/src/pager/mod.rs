@@ -19,6 +19,7 @@ mod fault;
 mod fence;
 mod fetch;
 mod holds;
+mod lull;
 mod parking;
 mod start;
 mod swap;
@@ -69,6 +70,7 @@ pub struct Pager {
     /// Held for each batch of evictions. It names the staging area, if there is one.
     evicting: Mutex<Run>,
     evictor_thread: AtomicU32,
+    lull: lull::Lull,
     errand: control::Errand,
     chores: Bell,
     stats: &'static Stats,

@@ -198,6 +198,7 @@ fn assemble(
         fetches: Default::default(),
         evicting: Mutex::default(),
         evictor_thread: AtomicU32::new(u32::MAX),
+        lull: Default::default(),
         errand: Default::default(),
         chores: Bell::default(),
         stats,
@@ -206,9 +207,10 @@ fn assemble(
 
 fn start_threads(pager: &'static Pager) -> Result<(&'static Pager, FaultServer), StartError> {
     let cores = sched::adopt_process_cores();
-    let (mut evictor, mut fetcher) = (Evictor::new(pager)?, Fetcher::new(pager)?);
+    let evictor = leak(Mutex::new(Evictor::new(pager)?));
+    let mut fetcher = Fetcher::new(pager, evictor)?;
     let server = FaultServer::new(pager, Lane::Background)?;
-    thread::spawn(c"far-evict", move || evictor.run())?;
+    thread::spawn(c"far-evict", move || Evictor::run(evictor))?;
     thread::spawn(c"far-fetch", move || fetcher.run())?;
     thread::spawn(c"far-policy", move || Advisor::run(pager))?;
     crew::start(pager, cores)?;

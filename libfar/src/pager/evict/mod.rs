@@ -9,6 +9,7 @@ mod moving;
 mod write_back;
 
 use std::os::fd::{AsFd, OwnedFd};
+use std::sync::Mutex;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
@@ -34,6 +35,7 @@ pub struct Evictor {
     in_place: in_place::InPlace,
     /// For discarding many runs in one call, until the kernel turns that down.
     process: Option<OwnedFd>,
+    victims_were_clean: bool,
     held: Vec<PageNo>,
     retry_at: Instant,
     /// Evictions until the policy's view is next checked against the page table.
@@ -51,31 +53,52 @@ impl Evictor {
             process: descriptors::own_pidfd()
                 .ok()
                 .filter(|fd| unsafe { mm::discard_many(fd.as_fd(), &[]) }),
+            victims_were_clean: false,
             held: Vec::new(),
             retry_at: Instant::now(),
             until_stocktaking: 0,
         })
     }
 
-    pub fn run(&mut self) -> ! {
-        let (pager, budget) = (self.pager, &self.pager.budget);
-        pager.evictor_thread.store(nix::unistd::gettid().as_raw() as u32, Relaxed);
+    /// The body of the evictor's thread.
+    pub fn run(evictor: &Mutex<Self>) -> ! {
+        let Pager { budget, .. } = { evictor.lock().unwrap().pager };
         loop {
             let heard = budget.room_wanted.listen();
-            if !self.held.is_empty() && Instant::now() >= self.retry_at {
-                self.retry_held();
+            let rest = evictor.lock().unwrap().step();
+            if rest != Some(Duration::ZERO) {
+                budget.room_wanted.wait(heard, rest);
             }
-            match budget.shortfall() {
-                0 => {
-                    let retry_in = self.retry_at.saturating_duration_since(Instant::now());
-                    budget.room_wanted.wait(heard, (!self.held.is_empty()).then_some(retry_in));
-                }
-                wanted if self.make_room(wanted.min(WINDOW_PAGES)) => {}
-                _ => {
-                    // Everything is fenced or in flight, or the policy has lost track.
-                    pager.request_stocktaking();
-                    std::thread::sleep(Duration::from_micros(500));
-                }
+        }
+    }
+
+    /// Does one piece of work, if there is any. Returns how long it may be left alone.
+    fn step(&mut self) -> Option<Duration> {
+        if !self.held.is_empty() && Instant::now() >= self.retry_at {
+            self.retry_held();
+        }
+        match self.pager.budget.shortfall(0) {
+            0 => (!self.held.is_empty())
+                .then(|| self.retry_at.saturating_duration_since(Instant::now())),
+            wanted if self.make_room(wanted) => Some(Duration::ZERO),
+            _ => {
+                // Everything is fenced or in flight, or the policy has lost track.
+                self.pager.request_stocktaking();
+                Some(Duration::from_micros(500))
+            }
+        }
+    }
+
+    /// Makes room for `pages` more on the calling thread, if that is unlikely to wait for the store.
+    /// The kernel then reuses the freed frames while they are still in this core's cache.
+    pub fn lend_a_hand(evictor: &Mutex<Self>, pages: usize) {
+        if let Ok(mut evictor) = evictor.try_lock()
+            && evictor.victims_were_clean
+            && let wanted @ 1.. = evictor.pager.budget.shortfall(pages)
+        {
+            evictor.make_room(wanted);
+            if !evictor.held.is_empty() {
+                evictor.pager.budget.room_wanted.ring();
             }
         }
     }
@@ -87,7 +110,7 @@ impl Evictor {
         if pager.stocktaking_due.swap(false, Relaxed) || self.until_stocktaking == 0 {
             self.until_stocktaking = 4 * advisor.take_stock(pager);
         }
-        let Victims { mut pages, samples } = advisor.choose(pager, wanted);
+        let Victims { mut pages, samples } = advisor.choose(pager, wanted.min(WINDOW_PAGES));
         drop(advisor);
         self.until_stocktaking = self.until_stocktaking.saturating_sub(pages.len());
         pages.extend(&samples);
@@ -127,6 +150,7 @@ impl Evictor {
         if pager.budget.is_paused() {
             return 0;
         }
+        pager.evictor_thread.store(nix::unistd::gettid().as_raw() as u32, Relaxed);
         let claims: Vec<_> = pages.iter().filter_map(|&page| pager.claim(page, suitable)).collect();
         let (tried, holds) = (claims.len(), pager.holds.current());
         let [mut staying, mut clean, mut dirty] = [const { Vec::new() }; 3];
@@ -139,6 +163,8 @@ impl Evictor {
                 _ => dirty.push(claim),
             }
         }
+        self.victims_were_clean =
+            dirty.len() <= clean.len() / 8 || tried < 16 && self.victims_were_clean;
         self.drop_clean(&mut clean);
         self.finish(clean);
         let mut unmoved = match &mut self.mover {

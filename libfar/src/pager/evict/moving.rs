@@ -14,6 +14,9 @@ use crate::pager::entry::Flag;
 use crate::pager::fault::LONGEST_RUN;
 use crate::pager::table::Claim;
 
+/// This many runs cost more in shootdowns than a lull does.
+const SCATTERED: usize = 24;
+
 #[derive(Clone, Copy, PartialEq)]
 enum Fate {
     Staged,
@@ -48,7 +51,10 @@ impl Mover {
     /// Evicts what it can. Takes out and returns the claims that need another way.
     pub fn evict(&mut self, claims: &mut Vec<Claim>, writer: &mut Writer) -> Vec<Claim> {
         let mut fates = Vec::with_capacity(claims.len());
+        let runs = adjacent(claims).count();
+        let lull = (runs >= SCATTERED).then(|| self.pager.lull.call());
         adjacent(claims).for_each(|run| self.stage(run, &mut fates));
+        drop(lull);
         if fates.contains(&Fate::Staged) {
             let is_staged = |index: &usize| fates[*index] == Fate::Staged;
             let staged = claims.iter_mut().enumerate().filter(|(index, _)| is_staged(index));
