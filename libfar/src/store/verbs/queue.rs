@@ -22,8 +22,8 @@ use crate::store::wire::{Connection, Limit, poll_briefly};
 const SEND_DEPTH: u32 = 256;
 /// The most RECVs that may be posted at once.
 const RECEIVE_DEPTH: u32 = 8;
-/// The most that the device's 3-bit retry counts hold.
-const RETRIES: u8 = 7;
+/// One short of the most, which some devices take to mean for ever.
+const RETRIES: u8 = 6;
 
 /// What the other side needs to connect to a queue.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -175,21 +175,16 @@ impl Queue {
         check(unsafe { post(self.pair.get(), &mut request, &mut null_mut()) }, "post a receive")
     }
 
-    /// Posts verbs as one chain, which the device carries out in order.
+    /// Posts verbs as one chain.
     fn post(&mut self, buffer: &Buffer, verbs: &[Verb], signal_last: bool) -> io::Result<()> {
         let encode = |verb: &Verb| {
             let (request, local) = verb.encode(&self.windows);
             (request, buffer.span(&local))
         };
         let mut chain = Vec::from_iter(verbs.iter().inspect(|verb| verb.count()).map(encode));
-        for (pair, (request, _)) in verbs.windows(2).zip(&mut chain[1..]) {
-            let both_read = matches!(pair, [Verb::Read(..), Verb::Read(..)]);
-            request.send_flags = if pair[0].fetches() && !both_read { IBV_SEND_FENCE } else { 0 };
-        }
         let mut first = null_mut::<ibv_send_wr>();
         for (request, span) in chain.iter_mut().rev() {
-            request.send_flags |=
-                if signal_last && first.is_null() { IBV_SEND_SIGNALED } else { 0 };
+            request.send_flags = if signal_last && first.is_null() { IBV_SEND_SIGNALED } else { 0 };
             (request.next, request.sg_list) = (first, span);
             first = request;
         }
@@ -214,7 +209,8 @@ impl Queue {
         }
     }
 
-    /// Carries out verbs in order, with one completion for as many as the queue holds.
+    /// Carries out verbs in order, with one completion for as many as the queue holds. There are no
+    /// fences, which can stall Soft-RoCE, so none may change what an earlier one fetches.
     pub fn run(
         &mut self,
         buffer: &Buffer,

@@ -68,11 +68,6 @@ impl Verb {
         POSTED[kind].fetch_add(1, Relaxed);
     }
 
-    /// Whether data comes back. Later verbs can overtake such a one, unless they are fenced.
-    pub(super) fn fetches(&self) -> bool {
-        matches!(self, Self::Read(..) | Self::CompareSwap { .. } | Self::FetchAdd { .. })
-    }
-
     /// The request, less its links, and its local bytes.
     pub(super) fn encode(&self, windows: &[Window]) -> (ibv_send_wr, Range<usize>) {
         let (opcode, local, target, operands) = match self.clone() {
