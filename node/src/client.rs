@@ -36,6 +36,8 @@ struct Seats {
     all: BTreeMap<u32, Seat>,
     /// Counts the control connections that have asked for their seat.
     resumptions: u64,
+    /// Its parent says that it will not be back.
+    dead: bool,
     closed: bool,
 }
 
@@ -130,6 +132,12 @@ impl Client {
         Ok(Seated { client: self.clone(), history, number, resumption: seats.resumptions })
     }
 
+    /// Cuts its grace period short.
+    pub fn pronounce_dead(&self) {
+        self.seats.lock().unwrap().dead = true;
+        self.changed.notify_all();
+    }
+
     pub fn status(&self, ledger: &Ledger) -> ClientStatus {
         let Identity { program, pid, mode } = self.identity.lock().unwrap().clone();
         let connected = self.seats.lock().unwrap().is_taken(CONTROL);
@@ -152,10 +160,10 @@ impl Seated {
     pub fn close_unless_resumed(self, grace: Duration) -> bool {
         let (client, ours) = (self.client.clone(), self.resumption);
         drop(self);
-        let abandoned = |seats: &mut Seats| seats.resumptions == ours;
+        let may_return = |seats: &mut Seats| seats.resumptions == ours && !seats.dead;
         let seats = client.seats.lock().unwrap();
-        let (mut seats, _) = client.changed.wait_timeout_while(seats, grace, abandoned).unwrap();
-        if !abandoned(&mut seats) {
+        let (mut seats, _) = client.changed.wait_timeout_while(seats, grace, may_return).unwrap();
+        if seats.resumptions != ours {
             return false;
         }
         seats.closed = true;

@@ -35,13 +35,16 @@ pub fn serve(
     let end = watched.and_then(|()| answer_requests(state, &client, connection));
     let _ = connection.socket().shutdown(Shutdown::Both);
     let grace = match end.as_ref().map_err(io::Error::kind) {
-        Err(_) if shares_pool => LAST_BREATH,
+        Err(_) if shares_pool => Duration::ZERO,
         // If it has not said goodbye, it has been silent for the grace period already.
         Ok(()) | Err(TimedOut | HostUnreachable | NetworkUnreachable) => Duration::ZERO,
         Err(_) => grace,
     };
     let end = end.map_or_else(|error| error.to_string(), |()| "it said goodbye".into());
     if seated.close_unless_resumed(grace) {
+        if shares_pool {
+            std::thread::sleep(LAST_BREATH);
+        }
         let last = client.status(&state.ledger);
         state.bury(&client);
         info!(id = last.id, program = ?last.program, pid = last.pid, pages = last.pages_used, "a client left: {end}");
@@ -65,6 +68,9 @@ fn answer_requests(state: &State, client: &Client, connection: &Connection) -> i
             }
             Control::Born(pid) => client.identity.lock().unwrap().pid = pid,
             Control::Leave => return Ok(()),
+            Control::Bury(child) => {
+                state.find(child).iter().for_each(|child| child.pronounce_dead())
+            }
             Control::Ping => {}
         }
         state.counters.control.fetch_add(1, Relaxed);

@@ -34,6 +34,7 @@ pub struct State {
     /// There if one-sided clients are allowed.
     pub depot: Option<Depot>,
     pub counters: Counters,
+    id: [u8; 16],
     clients: Mutex<BTreeMap<ClientId, Arc<Client>>>,
 }
 
@@ -66,7 +67,9 @@ impl State {
                 StartError(format!("cannot open the pool to one-sided clients: {error}"))
             })?),
         };
+        let id = handshake::random().map_err(|error| StartError(error.to_string()))?;
         Ok(Self {
+            id,
             settings,
             ledger,
             depot,
@@ -81,7 +84,7 @@ impl State {
 
     pub fn terms(&self, client: &Client) -> Terms {
         let (geometry, quota) = (self.ledger.pool().geometry(), self.quota().unwrap_or(u64::MAX));
-        Terms { ticket: client.ticket, geometry, quota, grace: self.settings.grace }
+        Terms { node: self.id, ticket: client.ticket, geometry, quota, grace: self.settings.grace }
     }
 
     /// Makes a client with empty tables.

@@ -4,7 +4,7 @@ use std::env;
 use std::ffi::OsString;
 
 use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
-use libfar::config::{Config, ConfigError, OPTIONS, Opt};
+use libfar::config::{Config, ConfigError, OPTIONS, Opt, StoreUrl};
 
 /// The flags that were given, with their values.
 pub struct Flags(Vec<(&'static Opt, OsString)>);
@@ -28,7 +28,7 @@ impl Flags {
         let given = self.0.iter().map(|(option, value)| (option.variable(), value.clone()));
         let settled = [
             ("FAR_LOCAL", Some(config.budget().0.to_string().into())),
-            ("FAR_STORE", Some(config.store.to_string().into())),
+            ("FAR_STORE", Some(StoreUrl::spell_list(config.stores()).into())),
             ("FAR_KEY_FILE", config.key_file.clone().map(OsString::from)),
             ("FAR_TRACE", config.trace.clone().map(OsString::from)),
         ];

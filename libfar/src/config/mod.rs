@@ -4,6 +4,7 @@ mod key;
 mod node_url;
 mod options;
 mod rdma_options;
+mod redis_url;
 mod size;
 mod store_url;
 mod time;
@@ -17,6 +18,7 @@ pub use key::{KEY_VARIABLE, Key};
 pub use node_url::{HostPort, NodeUrl};
 pub use options::{OPTIONS, Opt};
 pub use rdma_options::RdmaOptions;
+pub use redis_url::RedisUrl;
 pub use size::{Bytes, Size};
 pub use store_url::StoreUrl;
 pub use time::duration;
@@ -27,6 +29,10 @@ use crate::os::host_memory::HostMemory;
 pub const JOB_VARIABLE: &str = "FAR_JOB";
 /// The smallest budget that leaves the pager room to work.
 pub const MIN_LOCAL: Bytes = Bytes(1 << 20);
+/// The most stores that a job can use.
+pub const MAX_STORES: usize = 64;
+/// The most copies that a page can have.
+pub const MAX_REPLICAS: usize = 4;
 /// From this size up an object is large, unless `--min-size` says otherwise.
 pub const DEFAULT_MIN_SIZE: Bytes = Bytes(2 << 20);
 
@@ -62,8 +68,14 @@ impl PolicyName {
 pub struct Config {
     /// The budget for far pages in RAM, if one was given.
     pub local: Option<Bytes>,
-    /// Where pages go.
-    pub store: StoreUrl,
+    /// The stores that were given. See [`Config::stores`].
+    pub stores: Vec<StoreUrl>,
+    /// How many of them must hold a page before it leaves RAM.
+    pub replicas: usize,
+    /// Whether to check each page that comes back.
+    pub checksums: bool,
+    /// The value of [`JOB_VARIABLE`].
+    pub job: Option<String>,
     /// The key of the memory nodes, if it was given as such.
     pub key: Option<Key>,
     /// A file with that key, which takes precedence.
@@ -88,7 +100,10 @@ impl Default for Config {
     fn default() -> Self {
         Self {
             local: None,
-            store: StoreUrl::default(),
+            stores: Vec::new(),
+            replicas: 1,
+            checksums: true,
+            job: None,
             key: None,
             key_file: None,
             timeout: Duration::from_secs(10),
@@ -123,6 +138,8 @@ impl Config {
         for (name, value) in variables.into_iter().filter(|(_, value)| !value.is_empty()) {
             if let Some(option) = name.to_str().and_then(Opt::for_variable) {
                 option.apply(&mut config, &option.variable(), &value)?;
+            } else if name == JOB_VARIABLE {
+                config.job = value.into_string().ok();
             } else if name == KEY_VARIABLE {
                 let refuse =
                     |reason| ConfigError { name: KEY_VARIABLE.into(), value: "...".into(), reason };
@@ -130,6 +147,12 @@ impl Config {
             }
         }
         Ok(config)
+    }
+
+    /// Where pages go: the stores that were given, or else the default one.
+    pub fn stores(&self) -> &[StoreUrl] {
+        static DEFAULT: [StoreUrl; 1] = [StoreUrl::File { directory: None, size: None }];
+        if self.stores.is_empty() { &DEFAULT } else { &self.stores }
     }
 
     /// The key of the memory nodes. A file is read only now, by a process that needs it.
@@ -188,6 +211,15 @@ mod tests {
             let message = read(name, value).unwrap_err().to_string();
             assert!(message.starts_with(&format!("{name} \"{value}\": ")), "{message}");
         }
+    }
+
+    #[test]
+    fn a_password_is_in_no_message() {
+        let config = read("FAR_STORE", "Redis://me:p@ss@host:1").unwrap();
+        assert_eq!(config.stores()[0].to_string(), "Redis://***@host:1");
+        assert_eq!(StoreUrl::spell_list(config.stores()), "Redis://me:p@ss@host:1");
+        let error = read("FAR_STORE", "redis://:p/ss@host").unwrap_err();
+        assert!(!format!("{config:?} {error}").contains("ss@"));
     }
 
     #[test]

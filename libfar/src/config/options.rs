@@ -3,7 +3,11 @@
 use std::ffi::OsStr;
 use std::path::PathBuf;
 
-use super::{Bytes, Config, ConfigError, MIN_LOCAL, PolicyName, Size, duration};
+use super::redis_url::without_password;
+use super::{
+    Bytes, Config, ConfigError, MAX_REPLICAS, MAX_STORES, MIN_LOCAL, PolicyName, Size, StoreUrl,
+    duration,
+};
 
 /// One setting: the flag `--NAME`, and the variable `FAR_NAME`.
 pub struct Opt {
@@ -28,9 +32,30 @@ pub const OPTIONS: &[Opt] = &[
     Opt {
         name: "store",
         value_name: Some("URL"),
-        help: "Where the other pages go: file:DIR, mem:, shm:PATH, tcp://HOST:PORT or \
-               rdma://ADDR:PORT [default: a temporary directory on disk]",
-        set: |config, text| text.parse().map(|url| config.store = url),
+        help: "Where the other pages go: file:DIR, mem:, shm:PATH, tcp://HOST:PORT, \
+               rdma://ADDR:PORT or redis://HOST:PORT. May repeat \
+               [default: a temporary directory on disk]",
+        set: |config, text| {
+            config.stores.extend(StoreUrl::parse_list(text)?);
+            let few_enough = config.stores.len() <= MAX_STORES;
+            few_enough.then_some(()).ok_or(format!("give at most {MAX_STORES} stores"))
+        },
+    },
+    Opt {
+        name: "replicas",
+        value_name: Some("N"),
+        help: "How many of the stores must hold a page before it leaves RAM [default: 1]",
+        set: |config, text| {
+            let count = text.parse().ok().filter(|count| (1..=MAX_REPLICAS).contains(count));
+            config.replicas = count.ok_or(format!("give a number from 1 to {MAX_REPLICAS}"))?;
+            Ok(())
+        },
+    },
+    Opt {
+        name: "checksums",
+        value_name: Some("ON|OFF"),
+        help: "Whether to check each page that comes back from a store [default: on]",
+        set: |config, text| switch(text).map(|on| config.checksums = on),
     },
     Opt {
         name: "key-file",
@@ -105,7 +130,7 @@ impl Opt {
         let text = value.to_str().ok_or_else(|| "not UTF-8".to_owned());
         text.and_then(|text| (self.set)(config, text.trim())).map_err(|reason| ConfigError {
             name: name.to_owned(),
-            value: value.to_string_lossy().into_owned(),
+            value: without_password(&value.to_string_lossy()),
             reason,
         })
     }

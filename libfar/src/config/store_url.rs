@@ -4,9 +4,9 @@ use std::fmt;
 use std::path::PathBuf;
 use std::str::FromStr;
 
-use super::{Bytes, NodeUrl, Size};
+use super::{Bytes, NodeUrl, RedisUrl, Size};
 
-/// Where pages go. Printing one and parsing that gives the same store from any directory.
+/// Where pages go.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum StoreUrl {
     /// `file:DIR?size=SIZE`, an unlinked file.
@@ -23,11 +23,36 @@ pub enum StoreUrl {
     },
     /// A memory node.
     Node(NodeUrl),
+    /// A Redis or Valkey server, or any node of a cluster.
+    Redis(RedisUrl),
 }
 
-impl Default for StoreUrl {
-    fn default() -> Self {
-        Self::File { directory: None, size: None }
+const SCHEMES: [&str; 9] =
+    ["file", "mem", "shm", "tcp", "rdma", "redis", "rediss", "valkey", "valkeys"];
+
+impl StoreUrl {
+    /// Reads stores with commas or white space between. Those may also stand in a path, so they
+    /// separate only where a scheme follows.
+    pub fn parse_list(text: &str) -> Result<Vec<Self>, String> {
+        let separates = |c: char| c == ',' || c.is_ascii_whitespace();
+        let starts_url = |&at: &usize| {
+            let scheme = text[at..].split_once(':').map_or("", |(scheme, _)| scheme);
+            SCHEMES.iter().any(|known| known.eq_ignore_ascii_case(scheme))
+        };
+        let cuts = text.match_indices(separates).map(|(at, _)| at + 1).filter(starts_url);
+        let cuts = Vec::from_iter([0].into_iter().chain(cuts).chain([text.len()]));
+        cuts.windows(2)
+            .map(|cut| text[cut[0]..cut[1]].trim_end_matches(separates).parse())
+            .collect()
+    }
+
+    /// What [`StoreUrl::parse_list`] reads as the same stores from any directory, passwords and all.
+    pub fn spell_list(urls: &[Self]) -> String {
+        let spell = |url: &Self| match url {
+            Self::Redis(url) => url.revealed().to_owned(),
+            _ => url.to_string(),
+        };
+        Vec::from_iter(urls.iter().map(spell)).join(",")
     }
 }
 
@@ -35,8 +60,9 @@ impl FromStr for StoreUrl {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let not_a_store =
-            || "not a store; write file:DIR, mem:, shm:PATH or tcp://HOST:PORT".to_owned();
+        let not_a_store = || {
+            "not a store; write file:DIR, mem:, shm:PATH, tcp://HOST:PORT, rdma://ADDR:PORT or redis://HOST:PORT".to_owned()
+        };
         let (scheme, rest) = text.trim().split_once(':').ok_or_else(not_a_store)?;
         let scheme = scheme.to_ascii_lowercase();
         if let Some(node) = NodeUrl::with_scheme(&scheme, rest) {
@@ -47,6 +73,7 @@ impl FromStr for StoreUrl {
             None => (rest, None),
         };
         match (scheme.as_str(), place.strip_prefix("//").unwrap_or(place)) {
+            ("redis" | "rediss" | "valkey" | "valkeys", _) => text.trim().parse().map(Self::Redis),
             ("mem", "") => Ok(Self::Mem { size }),
             ("file", "") => Ok(Self::File { directory: None, size }),
             ("file", path) => {
@@ -70,6 +97,7 @@ impl fmt::Display for StoreUrl {
                 size
             }
             Self::Node(url) => return url.fmt(f),
+            Self::Redis(url) => return url.fmt(f),
         };
         size.map_or(Ok(()), |size| write!(f, "?size={}", size.0))
     }
@@ -94,6 +122,13 @@ mod tests {
         ] {
             assert_eq!(typed.parse::<StoreUrl>().unwrap().to_string(), printed);
         }
+    }
+
+    #[test]
+    fn a_list_splits_only_before_a_scheme() {
+        let urls = StoreUrl::parse_list("file:/a, b,tcp://a:1, MEM:\r\n shm:/c d").unwrap();
+        assert_eq!(StoreUrl::spell_list(&urls), "file:/a, b,tcp://a:1,mem:,shm:/c d");
+        assert_eq!(urls.len(), 4);
     }
 
     #[test]

@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use crate::config::Config;
 use crate::os::diag;
 use crate::stats::{Published, Stats};
-use crate::trace;
+use crate::{store, trace};
 
 /// A file that the job was asked for and that cannot be written.
 #[derive(Debug, thiserror::Error)]
@@ -34,7 +34,10 @@ pub struct Job {
 impl Job {
     /// Whether a job with these settings needs a leader.
     pub fn is_wanted(config: &Config) -> bool {
-        config.stats || config.stats_json.is_some() || config.trace.is_some()
+        config.stats
+            || config.stats_json.is_some()
+            || config.trace.is_some()
+            || store::outlives_jobs(config)
     }
 
     /// Creates the job's files, so that a bad path shows before any work is done.
@@ -54,8 +57,13 @@ impl Job {
         &self.published.locator
     }
 
-    /// Reports the statistics and closes the recording.
+    /// Clears the stores, reports the statistics and closes the recording.
     pub fn end(&self, config: &Config) -> Result<(), JobError> {
+        for error in store::end_job(config, self.locator()) {
+            diag::warn(format_args!(
+                "the job's pages stay until another job removes them: {error}"
+            ));
+        }
         if config.stats {
             diag::warn(self.stats.table());
         }

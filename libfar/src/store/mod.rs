@@ -7,16 +7,20 @@
 //! A fork moves every mapped slot to a second, read-only table and gives the child a copy of that
 //! table: see [`snapshot`].
 
+mod checked;
 pub mod contract;
 mod embedded;
 pub mod lines;
 pub mod odrp;
+mod offspring;
 pub mod one_sided;
 mod patience;
+mod redis;
 pub mod remote;
 mod shared_page;
 mod slot_table;
 pub mod snapshot;
+mod spread;
 pub mod verbs;
 pub mod wire;
 
@@ -96,7 +100,7 @@ pub enum Completion<'a> {
 }
 
 /// Why a store could not do something.
-#[derive(Debug, thiserror::Error)]
+#[derive(Clone, Debug, thiserror::Error)]
 pub enum StoreError {
     /// No room now. There may be later.
     #[error("the store {0} is full")]
@@ -194,17 +198,47 @@ pub trait Store: Send + Sync {
         Ok(())
     }
 
+    /// Tells one server from another, whatever names they go by.
+    fn server_id(&self) -> Option<[u8; 16]> {
+        None
+    }
+
     /// Something that the user should hear once about this store.
     fn caveat(&self) -> Option<String> {
         None
     }
 }
 
-/// Opens the configured store with every slot unmapped.
+/// Opens the configured stores as one, with every slot unmapped.
 pub fn open(config: &Config) -> Result<Box<dyn Store>, StoreError> {
-    match &config.store {
-        StoreUrl::File { directory, size } => embedded::in_file(directory.as_deref(), *size),
-        StoreUrl::Mem { size } => embedded::in_memory(*size),
-        StoreUrl::Node(url) => remote::open(url, config),
+    let open_one = |url: &StoreUrl| {
+        let share = config.stores().len();
+        let store = match url {
+            StoreUrl::File { directory, size } => {
+                embedded::in_file(directory.as_deref(), *size, share)
+            }
+            StoreUrl::Mem { size } => embedded::in_memory(*size, share),
+            StoreUrl::Node(url) => remote::open(url, config),
+            StoreUrl::Redis(url) => redis::open(url, config),
+        }?;
+        if config.checksums { checked::wrap(store, url.to_string()) } else { Ok(store) }
+    };
+    match (config.stores(), config.replicas) {
+        ([url], 1) => open_one(url),
+        (urls, replicas) => spread::join(urls.iter().map(open_one).collect(), replicas),
     }
+}
+
+/// Whether a job with these stores needs somebody to call [`end_job`].
+pub fn outlives_jobs(config: &Config) -> bool {
+    config.stores().iter().any(|url| matches!(url, StoreUrl::Redis(_)))
+}
+
+/// Removes what the processes of `job` that have ended left in stores that do not notice that.
+pub fn end_job(config: &Config, job: &str) -> Vec<StoreError> {
+    let end = |url: &StoreUrl| match url {
+        StoreUrl::Redis(url) => redis::end_job(url, config, job).err(),
+        _ => None,
+    };
+    config.stores().iter().filter_map(end).collect()
 }

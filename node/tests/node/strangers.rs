@@ -66,14 +66,14 @@ fn a_node_without_a_key_stays_on_loopback() {
 #[test]
 fn another_version_and_a_dawdler_are_dropped() {
     let fixture = Fixture::new(1, |_| ());
-    let greeting = |version: u32| [&b"far\0mn\r\n"[..], &version.to_be_bytes(), &[0; 20]].concat();
+    let greeting = |version: u32| [&b"far-mn\r\n"[..], &version.to_be_bytes(), &[0; 20]].concat();
     let too_long = [greeting(VERSION), vec![0xff; 4]].concat();
-    for opening in [greeting(VERSION + 1), too_long, b"far".into()] {
+    for opening in [greeting(VERSION + 1), too_long, greeting(VERSION)] {
         let (mut stream, mut heard) = (TcpStream::connect(address(&fixture)).unwrap(), Vec::new());
         stream.set_read_timeout(Some(Duration::from_secs(20))).unwrap();
         stream.write_all(&opening).unwrap();
         stream.read_to_end(&mut heard).unwrap();
-        assert!(heard.starts_with(&greeting(VERSION)[..12]) && heard.len() <= 36, "{heard:?}");
+        assert!(heard.starts_with(&greeting(VERSION)[..12]) && heard.len() == 32, "{heard:?}");
     }
 }
 

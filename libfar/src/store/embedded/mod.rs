@@ -21,15 +21,17 @@ use super::lines::MappedPages;
 use super::{Channel, Inheritance, Lane, SharedPage, Store, StoreError, SwapAddr};
 use crate::config::Bytes;
 
+/// `share` is how many stores the swap space is spread over. It has that many slots for each page.
 pub fn in_file(
     directory: Option<&Path>,
     size: Option<Bytes>,
+    share: usize,
 ) -> Result<Box<dyn Store>, StoreError> {
-    Embedded::found(Backing::on_disk(directory)?, size)
+    Embedded::found(Backing::on_disk(directory)?, size, share)
 }
 
-pub fn in_memory(size: Option<Bytes>) -> Result<Box<dyn Store>, StoreError> {
-    Embedded::found(Backing::in_memory(size)?, size)
+pub fn in_memory(size: Option<Bytes>, share: usize) -> Result<Box<dyn Store>, StoreError> {
+    Embedded::found(Backing::in_memory(size)?, size, share)
 }
 
 /// One process's place in a pool.
@@ -52,8 +54,12 @@ struct Embedded {
 }
 
 impl Embedded {
-    fn found(backing: Backing, size: Option<Bytes>) -> Result<Box<dyn Store>, StoreError> {
-        let pool = Pool::new(size.unwrap_or(backing.room()).min(backing.room()).pages())
+    fn found(
+        backing: Backing,
+        size: Option<Bytes>,
+        share: usize,
+    ) -> Result<Box<dyn Store>, StoreError> {
+        let pool = Pool::new(size.unwrap_or(backing.room()).min(backing.room()).pages(), share)
             .map_err(|errno| backing.error("map the tables of", errno.into()))?;
         let id = pool.members.conceive().expect("a new pool has no members");
         Self::join(Member { id, pool: Arc::new(pool), backing })
@@ -68,7 +74,7 @@ impl Embedded {
 
 impl Store for Embedded {
     fn slots(&self) -> u32 {
-        self.member.pool.capacity() as u32
+        self.member.pool.slots() as u32
     }
 
     fn channel(&self, lane: Lane) -> Result<Box<dyn Channel>, StoreError> {
@@ -122,12 +128,12 @@ mod tests {
     #[test]
     fn both_stores_keep_the_contract() {
         for seed in 0..10 {
-            contract::behaves_like_a_model(in_memory(Some(Bytes(8 << 20))).unwrap(), seed);
-            contract::behaves_like_a_model(in_file(None, None).unwrap(), seed);
+            contract::behaves_like_a_model(in_memory(Some(Bytes(8 << 20)), 1).unwrap(), seed);
+            contract::behaves_like_a_model(in_file(None, None, 1).unwrap(), seed);
         }
         let size = Some(Bytes::of_pages(100));
-        contract::lines_behave_like_a_model(in_memory(size).unwrap(), 0);
-        contract::fills_up_and_recovers(in_memory(size).unwrap(), 100);
-        contract::fills_up_and_recovers(in_file(None, size).unwrap(), 100);
+        contract::lines_behave_like_a_model(in_memory(size, 1).unwrap(), 0);
+        contract::fills_up_and_recovers(in_memory(size, 1).unwrap(), 100);
+        contract::fills_up_and_recovers(in_file(None, size, 1).unwrap(), 100);
     }
 }

@@ -17,7 +17,7 @@ const MAX_PAGES: usize = 1 << 29;
 pub struct Pool {
     pub members: Members,
     pub free: FreeQueue,
-    capacity: usize,
+    slots: usize,
     tables: Mapping<AtomicU32>,
     /// For each member, one past the highest slot that it has mapped.
     extents: Mapping<AtomicU32>,
@@ -31,25 +31,25 @@ impl Holders for Pool {
 }
 
 impl Pool {
-    pub fn new(pages: usize) -> Result<Self, Errno> {
-        let capacity = pages.min(MAX_PAGES);
+    pub fn new(pages: usize, share: usize) -> Result<Self, Errno> {
+        let (capacity, slots) = (pages.min(MAX_PAGES), pages.saturating_mul(share).min(MAX_PAGES));
         Ok(Self {
             members: Members::new()?,
             free: FreeQueue::new(capacity)?,
-            capacity,
-            tables: Mapping::shared(MAX_MEMBERS * 2 * capacity)?,
+            slots,
+            tables: Mapping::shared(MAX_MEMBERS * 2 * slots)?,
             extents: Mapping::shared(MAX_MEMBERS)?,
             holders: Mapping::shared(capacity + 2)?,
         })
     }
 
-    pub fn capacity(&self) -> usize {
-        self.capacity
+    pub fn slots(&self) -> usize {
+        self.slots
     }
 
     fn tables(&self, member: MemberId) -> Tables<'_, AtomicU32> {
-        let both = &self.tables[member.0 * 2 * self.capacity..][..2 * self.capacity];
-        let (live, frozen) = both.split_at(self.capacity);
+        let both = &self.tables[member.0 * 2 * self.slots..][..2 * self.slots];
+        let (live, frozen) = both.split_at(self.slots);
         Tables { live, frozen }
     }
 

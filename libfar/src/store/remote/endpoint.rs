@@ -1,6 +1,10 @@
 //! Where a node is, and how to be let in.
 
-use std::io::{self, ErrorKind};
+use std::io;
+use std::io::ErrorKind::{
+    BrokenPipe, ConnectionRefused, ConnectionReset, InvalidData, NotFound, PermissionDenied,
+    UnexpectedEof,
+};
 use std::net::ToSocketAddrs;
 use std::time::Duration;
 
@@ -21,7 +25,7 @@ pub struct Endpoint {
 }
 
 pub fn unexpected() -> io::Error {
-    io::Error::new(ErrorKind::InvalidData, "its reply makes no sense")
+    io::Error::new(InvalidData, "its reply makes no sense")
 }
 
 impl Endpoint {
@@ -59,14 +63,19 @@ impl Endpoint {
     /// Tries each address of the node's name, and keeps to the one that answers.
     pub fn first_contact(&mut self, intent: &Intent) -> Result<(Connection, Answer), StoreError> {
         let limit = Limit::Silence(self.timeout / self.addresses.len() as u32, Default::default());
+        let mut hang_ups = 0;
         loop {
-            match self.connect(intent, limit.clone()) {
-                Err(error)
-                    if self.addresses.len() > 1 && error.kind() != ErrorKind::PermissionDenied =>
-                {
+            let error = match self.connect(intent, limit.clone()) {
+                Ok(contact) => return Ok(contact),
+                Err(error) => error,
+            };
+            match error.kind() {
+                // So it goes if we are stopped in the middle of the handshake.
+                UnexpectedEof | ConnectionReset | BrokenPipe if hang_ups < 2 => hang_ups += 1,
+                kind if kind != PermissionDenied && self.addresses.len() > 1 => {
                     self.addresses.remove(0);
                 }
-                result => return result.map_err(|error| self.unusable(&error)),
+                _ => return Err(self.unusable(&error)),
             }
         }
     }
@@ -81,11 +90,11 @@ impl Endpoint {
     pub fn unusable(&self, error: &io::Error) -> StoreError {
         let url = &self.url;
         let fix = match (error.kind(), error.raw_os_error()) {
-            (ErrorKind::ConnectionRefused | ErrorKind::NotFound, _) => {
+            (ConnectionRefused | NotFound, _) => {
                 format!("; start it with `far serve --listen {url} --size SIZE`")
             }
-            (ErrorKind::PermissionDenied, Some(_)) => "; ask its owner for access".into(),
-            (ErrorKind::PermissionDenied, None) => String::new(),
+            (PermissionDenied, Some(_)) => "; ask its owner for access".into(),
+            (PermissionDenied, None) => String::new(),
             _ => "; check the address, and that `far serve` is running there".into(),
         };
         StoreError::Failed(format!("cannot use the node {url}: {error}{fix}"))

@@ -51,8 +51,8 @@ pub fn open(url: &NodeUrl, config: &Config) -> Result<Box<dyn Store>, StoreError
             nic.check().map_err(unusable)?;
             if options.one_sided {
                 // The node has to pin this table, so it is no longer than it need be.
-                let slots =
-                    (geometry.pages.next_multiple_of(WINDOW_PAGES) * 2).min(geometry.slots());
+                let slots = (geometry.pages.next_multiple_of(WINDOW_PAGES) * config.stores().len())
+                    .min(geometry.slots());
                 Transport::OneSided(nic, Arc::new(Translations::new(slots as u32, quota)?))
             } else {
                 Transport::Rdma(nic)
@@ -148,6 +148,10 @@ impl Store for Remote {
 
     fn maintain(&self) {
         self.session.maintain();
+    }
+
+    fn server_id(&self) -> Option<[u8; 16]> {
+        Some(self.session.terms.node)
     }
 
     fn probe(&self) -> Result<(), StoreError> {

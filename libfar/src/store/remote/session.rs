@@ -10,9 +10,12 @@ use std::time::Duration;
 use super::endpoint::{Endpoint, unexpected};
 use crate::config::NodeUrl;
 use crate::store::odrp::Refusal;
+use crate::store::offspring::{Cord, Offspring};
 use crate::store::patience::Stopwatch;
 use crate::store::verbs::Peer;
-use crate::store::wire::{Answer, Attach, Connection, Control, Identity, Intent, Limit, Terms};
+use crate::store::wire::{
+    Answer, Attach, Connection, Control, Identity, Intent, Limit, Terms, Ticket,
+};
 use crate::store::{Completion, Inheritance, Request, StoreError, SwapAddr};
 
 /// How long housekeeping waits for a node, since its thread has other work.
@@ -56,6 +59,9 @@ pub struct Session {
     /// Why we gave up on the node. It is for good: requests of unknown fate may yet take effect.
     lost: Arc<OnceLock<String>>,
     channels: AtomicU32,
+    children: Mutex<Offspring<Ticket>>,
+    /// By which our parent sees that we live.
+    cord: Option<OwnedFd>,
 }
 
 impl Session {
@@ -78,7 +84,15 @@ impl Session {
         let lost = Arc::<OnceLock<String>>::default();
         connection.limit = Limit::Silence(endpoint.timeout, lost.clone());
         let control = ControlLine { connection: Some(connection), ..ControlLine::default() }.into();
-        Self { endpoint, terms, control, lost, channels: AtomicU32::new(1) }
+        Self {
+            endpoint,
+            terms,
+            control,
+            lost,
+            channels: AtomicU32::new(1),
+            children: Mutex::default(),
+            cord: None,
+        }
     }
 
     pub fn next_channel(&self) -> u32 {
@@ -180,11 +194,17 @@ impl Session {
             {
                 let _ = connection.socket().shutdown(Shutdown::Both);
             }
-        } else if let Err(error) = self.on_control(&mut line, BRIEFLY, |_| Ok(()))
+        } else if let Err(error) =
+            self.on_control(&mut line, BRIEFLY, |line| self.report_deaths(line))
             && error.kind() == ErrorKind::PermissionDenied
         {
             self.lose(&error);
         }
+    }
+
+    fn report_deaths(&self, line: &mut ControlLine) -> io::Result<()> {
+        let departed = self.children.lock().unwrap().departed();
+        departed.into_iter().try_for_each(|child| line.send(&Control::Bury(child)))
     }
 
     /// Keeps a question outstanding, and gives up on a node that leaves it so for too long.
@@ -223,7 +243,7 @@ impl Session {
 
     /// Opens the control connection of a child. If that never runs, its closing frees the snapshot.
     pub fn fork(&self) -> Result<Inheritance, StoreError> {
-        let intent = Intent::Fork(self.terms.ticket);
+        let (intent, cord) = (Intent::Fork(self.terms.ticket), Cord::new()?);
         let forked = self.persist(|| match self.connect(&intent) {
             Ok((connection, Answer::Client(terms))) => Ok(Ok((connection, terms))),
             Ok(_) => Err(unexpected()),
@@ -233,15 +253,17 @@ impl Session {
         });
         let (connection, terms) = forked?.map_err(|error| self.endpoint.unusable(&error))?;
         let token = serde_json::to_vec(&terms).expect("plain data");
-        Ok(Inheritance { token, descriptors: vec![connection.into()] })
+        let cord = self.children.lock().unwrap().watch(cord, terms.ticket);
+        Ok(Inheritance { token, descriptors: vec![connection.into(), cord] })
     }
 
     pub fn inherit(&self, inheritance: Inheritance) -> Result<Self, StoreError> {
         let terms = serde_json::from_slice(&inheritance.token).expect("our token");
-        let [socket] = inheritance.descriptors.try_into().expect("our descriptor");
+        let [socket, cord] = inheritance.descriptors.try_into().expect("our descriptors");
         let connection = Connection::new(socket.into(), Limit::None);
         let connection = connection.map_err(|error| self.endpoint.unusable(&error))?;
-        let child = Self::new(self.endpoint.clone(), terms, connection);
+        let mut child = Self::new(self.endpoint.clone(), terms, connection);
+        child.cord = Some(cord);
         // Only the node's reports depend on this, and housekeeping mends a broken connection.
         let _ = child.control.lock().unwrap().send(&Control::Born(std::process::id()));
         Ok(child)

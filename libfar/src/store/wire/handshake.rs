@@ -14,7 +14,7 @@ use super::{Answer, Connection, Intent, VERSION};
 use crate::config::Key;
 
 /// A line of its own, so that a server of some other protocol objects at once.
-const MAGIC: [u8; 8] = *b"far\0mn\r\n";
+const MAGIC: [u8; 8] = *b"far-mn\r\n";
 const GREETING_BYTES: usize = 32;
 const PROOF_BYTES: usize = 32;
 const MAX_INTENT_BYTES: usize = 1 << 10;
@@ -108,9 +108,12 @@ impl Handshake {
     pub fn accept(connection: &Connection, key: Option<&Key>) -> io::Result<(Self, Intent)> {
         let this = Self::greet(connection, key, Role::Node)?;
         match this.receive(connection, Role::Client, MAX_INTENT_BYTES) {
-            Ok(intent) => Ok((this, intent)),
             // No proof goes to a stranger, who could guess keys against it at leisure.
-            Err(error) => connection.send_bytes([&[], &[]]).and(Err(error)),
+            Err(error) if error.kind() == ErrorKind::PermissionDenied => {
+                connection.send_bytes([&[], &[]]).and(Err(error))
+            }
+            // A client that was too slow, perhaps because it was stopped, is free to try again.
+            intent => Ok((this, intent?)),
         }
     }
 

@@ -115,6 +115,8 @@ pub enum RdmaUse {
 /// What a client is given.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Terms {
+    /// Random, and the same for all clients of this node.
+    pub node: [u8; 16],
     /// For its further connections.
     pub ticket: Ticket,
     /// From which it works out the addresses of its table entries.
@@ -147,6 +149,8 @@ pub enum Control {
     Born(u32),
     /// Take everything back now, with no grace period.
     Leave,
+    /// This child of ours is dead, and needs no grace period.
+    Bury(Ticket),
     /// Just answer.
     Ping,
 }

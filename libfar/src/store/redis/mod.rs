@@ -1,0 +1,165 @@
+//! Redis or Valkey as the store, standalone or as a cluster.
+//!
+//! A page is a field of a hash that holds 64 neighbouring slots of one *generation*. A process
+//! writes only to a generation of its own. A fork freezes that and gives parent and child a new one
+//! each, so nothing is copied. The [`registry`] says who needs which generation, and the
+//! [`janitor`] deletes what nobody needs. No key has an expiry, since a stopped job could not renew it.
+
+mod channel;
+mod client;
+mod holdings;
+mod janitor;
+mod link;
+mod registry;
+
+use std::os::fd::OwnedFd;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, OnceLock};
+use std::time::Duration;
+
+use channel::RedisChannel;
+use client::Client;
+use holdings::{Generation, Holdings};
+use janitor::Janitor;
+use link::Server;
+use registry::Name;
+
+use super::offspring::Cord;
+use super::slot_table::SlotTable;
+use super::wire::handshake::random;
+use super::{Channel, Inheritance, Lane, Store, StoreError};
+use crate::config::{Config, RedisUrl};
+use crate::os::mapping::Mapping;
+
+/// 2 TiB.
+const SLOTS: u32 = 1 << 29;
+
+/// One process's place on the server.
+struct Tenant {
+    server: Arc<Server>,
+    name: Name,
+    /// Each mapped slot's generation.
+    generations: SlotTable,
+    holdings: Mutex<Holdings>,
+    /// Why we gave up on the server. It is for good: requests of unknown fate may yet take effect.
+    lost: OnceLock<String>,
+}
+
+impl Tenant {
+    /// Runs `work` unless the server is lost, and gives up on it if `work` does.
+    fn unless_lost<T>(
+        &self,
+        work: impl FnOnce() -> Result<T, StoreError>,
+    ) -> Result<T, StoreError> {
+        let outcome =
+            self.lost.get().map_or_else(work, |reason| Err(StoreError::Lost(reason.clone())));
+        if let Err(StoreError::Lost(reason)) = &outcome {
+            let _ = self.lost.set(reason.clone());
+        }
+        outcome
+    }
+}
+
+struct Redis {
+    tenant: Arc<Tenant>,
+    /// The last generation that any process of this family has taken.
+    counter: Arc<Mapping<AtomicU32>>,
+    janitor: Mutex<Janitor>,
+    caveats: Vec<String>,
+    /// By which our parent sees that we live.
+    _cord: Option<OwnedFd>,
+}
+
+pub fn open(url: &RedisUrl, config: &Config) -> Result<Box<dyn Store>, StoreError> {
+    let failed = |error: std::io::Error| StoreError::Failed(format!("cannot use {url}: {error}"));
+    let (server, caveats) = Server::inspect(url, config.timeout)?;
+    let counter = Arc::new(Mapping::<AtomicU32>::shared(1).map_err(|errno| failed(errno.into()))?);
+    let family = u64::from_ne_bytes(random().map_err(failed)?);
+    let name = Name::new(config.job.as_deref(), family, next_generation(&counter));
+    let holdings = Holdings::new(name.member);
+    let mut redis = Redis::join(Arc::new(server), name, SlotTable::new(SLOTS)?, holdings, counter)?;
+    redis.caveats = caveats;
+    Ok(Box::new(redis))
+}
+
+/// Deletes the keys of a job's processes that have ended, and those of any crashed job.
+pub fn end_job(url: &RedisUrl, config: &Config, job: &str) -> Result<(), StoreError> {
+    // The server may not have got to the end of a dead process's connections yet.
+    std::thread::sleep(Duration::from_millis(50));
+    let (server, _) = Server::inspect(url, config.timeout)?;
+    janitor::sweep_all(&mut Client::new(Arc::new(server), config.timeout), &Name::job_of(job))
+}
+
+fn next_generation(counter: &[AtomicU32]) -> Generation {
+    Generation(counter[0].fetch_add(1, Relaxed) + 1)
+}
+
+impl Redis {
+    fn join(
+        server: Arc<Server>,
+        name: Name,
+        generations: SlotTable,
+        holdings: Holdings,
+        counter: Arc<Mapping<AtomicU32>>,
+    ) -> Result<Self, StoreError> {
+        let tenant = Arc::new(Tenant {
+            server,
+            name,
+            generations,
+            holdings: holdings.into(),
+            lost: OnceLock::new(),
+        });
+        Ok(Self {
+            janitor: Janitor::hire(tenant.clone())?.into(),
+            tenant,
+            counter,
+            caveats: Vec::new(),
+            _cord: None,
+        })
+    }
+}
+
+impl Store for Redis {
+    fn slots(&self) -> u32 {
+        SLOTS
+    }
+
+    fn channel(&self, _lane: Lane) -> Result<Box<dyn Channel>, StoreError> {
+        Ok(Box::new(RedisChannel::new(self.tenant.clone())))
+    }
+
+    fn snapshot(&self) -> Result<Inheritance, StoreError> {
+        let Tenant { name, generations, holdings, .. } = &*self.tenant;
+        let (mut janitor, mut holdings) = (self.janitor.lock().unwrap(), holdings.lock().unwrap());
+        let [ours, theirs] =
+            [(); 2].map(|()| holdings.succeeded_by(next_generation(&self.counter)));
+        let cord = Cord::new()?;
+        let child = Name { member: theirs.current, ..name.clone() };
+        self.tenant.unless_lost(|| janitor.register_fork(&ours, &child, &theirs))?;
+        *holdings = ours;
+        let mut token = serde_json::to_vec(&theirs).expect("plain data");
+        generations.bequeath(&mut token);
+        Ok(Inheritance { token, descriptors: vec![janitor.children.watch(cord, child)] })
+    }
+
+    fn inherit(&self, mut inheritance: Inheritance) -> Result<Box<dyn Store>, StoreError> {
+        let Tenant { server, name, generations, .. } = &*self.tenant;
+        let generations = generations.inherit(&mut inheritance.token)?;
+        let holdings: Holdings = serde_json::from_slice(&inheritance.token).expect("our token");
+        let name = Name { member: holdings.current, ..name.clone() };
+        let child = Self::join(server.clone(), name, generations, holdings, self.counter.clone())?;
+        Ok(Box::new(Self { _cord: inheritance.descriptors.pop(), ..child }))
+    }
+
+    fn maintain(&self) {
+        self.janitor.lock().unwrap().work_a_while();
+    }
+
+    fn probe(&self) -> Result<(), StoreError> {
+        self.tenant.unless_lost(|| self.janitor.lock().unwrap().check_contact())
+    }
+
+    fn caveat(&self) -> Option<String> {
+        (!self.caveats.is_empty()).then(|| self.caveats.join("; "))
+    }
+}

@@ -1,0 +1,87 @@
+//! Restores the number of copies after a loss, a little in each round of housekeeping.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use super::Group;
+use super::fan::{Fan, Plan};
+use super::writer::Placing;
+use crate::os::diag;
+use crate::store::{CHANNEL_BUFFER_PAGES, Completion, Lane, Request, Slot};
+
+/// How long a round may keep the control thread.
+const A_WHILE: Duration = Duration::from_millis(40);
+/// How many slots a step looks at, while pages cannot change.
+const STRIDE: u32 = 4096;
+
+/// One walk over the slots.
+#[derive(Default)]
+struct Pass {
+    next: u32,
+    copied: usize,
+}
+
+pub struct Mender {
+    fan: Fan,
+    pass: Option<Pass>,
+}
+
+impl Mender {
+    pub(super) fn new(group: Arc<Group>) -> Self {
+        Self { fan: Fan::new(group, Lane::Background), pass: None }
+    }
+
+    pub fn work_a_while(&mut self) {
+        let (group, started) = (self.fan.group.clone(), Instant::now());
+        if group.damaged.swap(false, Relaxed) {
+            self.pass.get_or_insert_default().next = 0;
+        }
+        let Some(pass) = &mut self.pass else { return };
+        while pass.next < group.placements.extent() {
+            let possible = group.live_members() >= group.replicas;
+            if !possible || started.elapsed() > A_WHILE || !step(&mut self.fan, pass) {
+                return;
+            }
+        }
+        if pass.copied > 0 {
+            diag::warn(format_args!("every stored page has {} copies again", group.replicas));
+        }
+        self.pass = None;
+    }
+}
+
+/// Returns false if there was no room, in which case the same slots are tried next time.
+fn step(fan: &mut Fan, pass: &mut Pass) -> bool {
+    let group = fan.group.clone();
+    let _nothing_changes = group.changing.write().unwrap();
+    let is_short = |&slot: &Slot| (1..group.replicas).contains(&group.live_copies(slot).count());
+    let end = pass.next.saturating_add(STRIDE);
+    let slots =
+        Vec::from_iter((pass.next..end).map(Slot).filter(is_short).take(CHANNEL_BUFFER_PAGES));
+
+    let mut plan = Plan::new(&group);
+    for (index, &slot) in slots.iter().enumerate() {
+        if let Some(copy) = group.live_copies(slot).next() {
+            plan.add(copy.member, index, Request::Load(copy.at(slot)));
+        }
+    }
+    // A page that cannot be read is left to fail when the program asks for it.
+    let mut loaded = Vec::with_capacity(slots.len());
+    fan.execute(&plan, &mut |_, completion| {
+        if let Completion::Loaded { first, pages } = completion {
+            loaded.extend(
+                slots[first..].iter().copied().zip(pages.iter().map(|page| Box::new(page.clone()))),
+            );
+        }
+    });
+    let placings = loaded
+        .iter()
+        .map(|(slot, page)| Placing::new(*slot, page, group.live_copies(*slot).collect()));
+    let short = fan.replenish(placings.collect()).len();
+    pass.copied += loaded.len() - short;
+    if short == 0 {
+        pass.next = slots.get(CHANNEL_BUFFER_PAGES - 1).map_or(end, |last| last.0 + 1);
+    }
+    short == 0
+}
