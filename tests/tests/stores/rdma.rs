@@ -1,0 +1,86 @@
+//! Programs over Soft-RoCE, in the guest. `node/tests/rdma` tests the verbs themselves.
+
+use std::process::Command;
+
+use far_tests::{Cases, guest, program, run};
+
+use crate::rig::PATTERNS;
+
+const PRELUDE: &str = r#"
+export FAR_KEY=guest
+node=rdma://192.0.2.1:7400
+serve() { $FAR serve --listen $node --size 160M --grace 1s --log warn "$@" & until used; do sleep 0.2; done >/dev/null 2>&1; }
+used() { $FAR status $node --json | grep -m1 pages_used | grep -o '[0-9]\+'; }
+await_used() { for _ in $(seq 200); do [ "$(used)" "$@" ] && return; sleep 0.2; done; echo "never $*"; exit 1; }
+"#;
+
+fn programs_page(mode: &str) {
+    let (load, keeper) = (program("load.c"), program("keeper.c"));
+    let mut script =
+        format!("{PRELUDE} serve --allow-one-sided\nexport FAR_STORE=$node?mode={mode}\n");
+    for pattern in PATTERNS {
+        let plain = run(Command::new(&load).args([pattern, "3"])).succeeded().stdout;
+        let checksum = plain.trim();
+        script += &format!(
+            "$FAR run --local 2M --stats-json /run/stats -- {} {pattern} 3 | grep {checksum}
+             grep '\"pages_in\": [1-9]' /run/stats\n",
+            load.display()
+        );
+    }
+    let mut forks = Cases::of("processes.c");
+    forks.names.retain(|name| {
+        ["a_snapshot", "a_daemon", "both_sides"].iter().any(|it| name.starts_with(it))
+    });
+    assert_eq!(forks.names.len(), 3);
+    script += &forks.script("$FAR run --local 4M --");
+    // Two clients, one in each mode. The first is killed while it pages.
+    script += &format!(
+        "await_used -eq 0
+         $FAR run --local 2M -- {0} 8 busy & victim=$!
+         await_used -ge 1500
+         $FAR run --local 2M --store $node?mode={1} -- {0} 4 busy >/run/out & other=$!
+         until grep filled /run/out; do sleep 0.2; done
+         kill -KILL $victim
+         await_used -le 1100
+         kill -USR1 $other; wait $other
+         await_used -eq 0",
+        keeper.display(),
+        if mode == "chain" { "one-sided" } else { "chain" }
+    );
+    guest(&script).succeeded();
+}
+
+#[test]
+fn programs_page_in_chain_mode() {
+    programs_page("chain");
+}
+
+#[test]
+fn programs_page_in_one_sided_mode() {
+    programs_page("one-sided");
+}
+
+#[test]
+fn each_obstacle_gets_a_message_with_the_fix() {
+    let script = r#"
+        says() { local text=$1; shift; ! "$@" 2>/run/said && cat /run/said && grep -q -- "$text" /run/said || exit 1; }
+        start() { $FAR run --store "$@" -- true; }
+        unprivileged() { (ulimit -l 64; setpriv --bounding-set -ipc_lock "$@"); }
+        serve
+        start "$node?device=rxe0&port=1&gid=1&mtu=1024"
+        says --allow-one-sided start "$node?mode=one-sided"
+        says 'key is another' env FAR_KEY=other $FAR run --store $node -- true
+        says 'use an address of rxe0 port 1' start "$node?device=mlx5_0"
+        says 'raise RLIMIT_MEMLOCK' unprivileged $FAR run --store $node -- true
+        says 'raise RLIMIT_MEMLOCK' unprivileged $FAR serve --listen rdma://192.0.2.1:1 --size 8M --allow-one-sided
+        ip link set near down
+        says 'port 1 of rxe0 is down' start $node
+        kill $!; wait
+        rdma link delete rxe0
+        says 'has no RDMA device' start $node
+        mount --bind /dev/null "$(readlink -f /usr/lib/x86_64-linux-gnu/libibverbs.so.1)"
+        says 'install rdma-core' start $node
+        start mem:
+    "#;
+    guest(&format!("{PRELUDE}{script}")).succeeded();
+}
