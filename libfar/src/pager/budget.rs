@@ -95,7 +95,7 @@ impl Budget {
 
     /// The room that the evictor keeps free. It starts when half of that is gone.
     fn headroom(&self) -> usize {
-        (self.capacity / 32).clamp(16, 4 * WINDOW_PAGES)
+        (self.capacity / 64).clamp(32, 4 * WINDOW_PAGES)
     }
 
     /// How many pages the evictor should take now, if `incoming` more are about to be reserved.

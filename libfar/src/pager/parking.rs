@@ -14,7 +14,7 @@ pub struct ParkingLot(Mapping<Page>);
 
 impl ParkingLot {
     pub fn new(budget: Bytes) -> Result<Self, Errno> {
-        Mapping::private((budget.pages() / 128).clamp(8, 1024)).map(Self)
+        Mapping::private((budget.pages() / 256).clamp(8, 1024)).map(Self)
     }
 
     pub fn pages(&self) -> usize {

@@ -180,12 +180,13 @@ fn assemble(
     let filter = FilterTable::new(MAX_FRAMES, Source::Faults, 1)?;
     let (tap, consumer) = trace::connect(config.trace_ring.0 as usize / RECORD_BYTES, filter);
     let lot = ParkingLot::new(budget)?;
+    let buffers = lot.pages() + evict::buffer_pages(budget, &uffd);
     Ok(Pager {
         table,
         swap,
         uffd,
         store,
-        budget: Budget::new(budget, lot.pages() + evict::buffer_pages(budget), stats),
+        budget: Budget::new(budget, buffers, stats),
         lot,
         holds: Holds::new()?,
         zeros: Mapping::private(LONGEST_RUN)?,

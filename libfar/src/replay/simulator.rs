@@ -120,7 +120,7 @@ impl Simulator {
         }
         victims.samples.into_iter().for_each(|page| self.park(page));
         self.parked.retain(|page| self.pages[page].place == Place::Parked);
-        let overflow = self.parked.len().saturating_sub((self.capacity / 128).max(8));
+        let overflow = self.parked.len().saturating_sub((self.capacity / 256).max(8));
         for page in victims.pages.into_iter().chain(self.parked.drain(..overflow)) {
             let state = self.pages.get_mut(&page).expect("a victim has been touched");
             self.in_ram -=

@@ -19,13 +19,14 @@ use crate::config::Bytes;
 use crate::os::inspect::{Grip, Inspector, Presence};
 use crate::os::mapping::Mapping;
 use crate::os::mm::{self, Hint};
+use crate::os::uffd::Uffd;
 use crate::pager::Pager;
 use crate::pager::entry::Flag;
 use crate::pager::table::Claim;
 
 /// How many pages are copied at once.
-pub fn buffer_pages(budget: Bytes) -> usize {
-    (budget.pages() / 64).clamp(16, 128)
+pub fn buffer_pages(budget: Bytes, uffd: &Uffd) -> usize {
+    if uffd.can_move() { 16 } else { (budget.pages() / 64).clamp(16, 128) }
 }
 
 pub struct InPlace {
@@ -66,7 +67,7 @@ fn where_works(claims: &mut [Claim], mut action: impl FnMut(Run) -> bool) -> &mu
 
 impl InPlace {
     pub fn new(pager: &'static Pager) -> Result<Self, Errno> {
-        let copies = Mapping::private(buffer_pages(pager.budget.size()))?;
+        let copies = Mapping::private(buffer_pages(pager.budget.size(), &pager.uffd))?;
         Ok(Self { pager, inspector: Inspector::open(), copies })
     }
 

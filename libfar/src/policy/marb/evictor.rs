@@ -3,8 +3,9 @@
 //! 1. Windows that a sample has shown to be idle for longer than pages that we had to fetch again.
 //! 2. Pages that a stream fetched and has passed, the latest first. A loop that is too big for RAM
 //!    thus keeps what fits, and fetches the same part each time round.
-//! 3. Other stream pages: every second window, then every second of the rest, and so on. What a
-//!    loop keeps is thus spread along it, and the program runs through that while the rest arrives.
+//! 3. Pages that a stream has just created: every second window, then every second of the rest, and
+//!    so on. What a loop keeps is thus spread along it, and the program runs through that while the
+//!    rest arrives. After those, any other stream pages.
 //! 4. Other pages, the least recently used first, by a clock hand that the trace gives credit to.
 
 use std::collections::BTreeMap;
@@ -53,8 +54,9 @@ const THINNINGS: usize = 4;
 pub struct Evictor {
     pub history: History,
     parts: Parts,
-    /// The windows with passed pages, and then those with kept ones, in rounds of thinning.
-    streamed: [WindowOrder; 1 + THINNINGS],
+    /// The windows with passed pages, those written for the first time in rounds of thinning, and
+    /// those with other kept pages.
+    streamed: [WindowOrder; THINNINGS + 2],
     random: WindowOrder,
     sampler: Sampler,
 }
@@ -81,15 +83,20 @@ impl Evictor {
     }
 
     fn file(&mut self, page: PageNo, mut note: Note) {
-        let thinning = (page.window().0.trailing_zeros() as usize).min(THINNINGS - 1);
+        let (window, fresh) = (page.window(), self.history.get(page).used_at == 0);
+        let thinning = 1 + (window.0.trailing_zeros() as usize).min(THINNINGS - 1);
         match note.class {
-            Class::Passed if self.parts.streams_first => self.streamed[0].put_last(page.window()),
+            Class::Passed if self.parts.streams_first => self.streamed[0].put_last(window),
+            Class::Kept if self.parts.streams_first && fresh => {
+                self.streamed[thinning].put_last(window)
+            }
             Class::Kept if self.parts.streams_first => {
-                self.streamed[1 + thinning].put_last(page.window())
+                self.streamed[thinning].remove(window);
+                self.streamed[THINNINGS + 1].put_last(window);
             }
             _ => {
                 note.class = Class::Random;
-                self.random.include(page.window());
+                self.random.include(window);
             }
         }
         self.sampler.include(page.window());

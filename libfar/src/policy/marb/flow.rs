@@ -17,7 +17,7 @@ use crate::policy::{Access, Memory, Place, Prefetch};
 /// The distance, in steps, of a new stream when no prefetches are being wasted.
 const FIRST_DISTANCE: f64 = 256.0;
 /// A proven stream goes at least this far ahead, so that tripwires are few.
-const CRUISING_DISTANCE: usize = 2048;
+const CRUISING_DISTANCE: usize = 1024;
 const LARGEST_BATCH: usize = 512;
 /// Steps that a stream may skip.
 const SLACK: usize = 2;

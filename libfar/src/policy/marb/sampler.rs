@@ -2,7 +2,7 @@
 //!
 //! A sample that has not come back proves nothing by itself: the program may be in a long loop.
 //! But when a page has to be fetched again although it was last used after the sample was parked,
-//! keeping it would have paid better. Each such page buys the eviction of one idle page.
+//! keeping it would have paid better. Each such page buys the eviction of idle pages.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -18,6 +18,9 @@ use crate::policy::{Memory, Place};
 const INTERVAL: Duration = Duration::from_millis(2);
 /// Samples that unused time can add up to.
 const BURST: u32 = 32;
+
+/// One for the page itself, and one for the next of its kind, so that it need not be fetched twice.
+const IDLE_PAGES_PER_REFETCH: isize = 2;
 
 #[derive(Clone, Copy, PartialEq)]
 pub struct Sample {
@@ -75,7 +78,7 @@ impl Sampler {
     /// it to be worth more than some idle page.
     pub fn note_refetch(&mut self, used_at: u64) -> bool {
         let worthier = self.oldest().is_some_and(|oldest| oldest.since < used_at);
-        self.bought += isize::from(worthier);
+        self.bought += if worthier { IDLE_PAGES_PER_REFETCH } else { 0 };
         worthier
     }
 
