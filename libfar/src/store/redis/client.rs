@@ -83,6 +83,8 @@ pub struct Client {
     routes: Routes,
     links: BTreeMap<Node, Link>,
     broken: BTreeMap<Node, Identity>,
+    /// Runs from the start of the current pipeline.
+    waited: Stopwatch,
 }
 
 impl Client {
@@ -93,6 +95,7 @@ impl Client {
             patience,
             links: BTreeMap::new(),
             broken: BTreeMap::new(),
+            waited: Stopwatch::start(),
         }
     }
 
@@ -121,7 +124,7 @@ impl Client {
         mut pending: Vec<Pending>,
         mut pipeline: Pipeline<'_>,
     ) -> Result<(), StoreError> {
-        let mut waited = None;
+        self.waited = Stopwatch::start();
         loop {
             let mut by_node = BTreeMap::<Node, Vec<Pending>>::new();
             for it in pending.drain(..) {
@@ -157,7 +160,7 @@ impl Client {
                 return Ok(());
             } else if silent {
                 return Err(self.server.silent());
-            } else if !waited.get_or_insert_with(Stopwatch::start).pause_within(self.patience) {
+            } else if !self.waited.pause_within(self.patience) {
                 let reason = trouble.unwrap_or("it keeps redirecting us".into());
                 return Err(StoreError::Lost(format!("lost {}: {reason}", self.server.name)));
             } else if trouble.is_some() {
@@ -168,7 +171,9 @@ impl Client {
 
     fn link(&mut self, node: &Node) -> RedisResult<&mut Link> {
         if !self.links.contains_key(node) {
-            let link = Link::open(&self.server, node, self.patience, self.broken.get(node))?;
+            let left = self.patience.saturating_sub(self.waited.elapsed());
+            let link = Link::open(&self.server, node, left, self.broken.get(node))?;
+            link::set_patience(&link.connection, self.patience)?;
             self.links.insert(node.clone(), link);
         }
         Ok(self.links.get_mut(node).expect("just made"))

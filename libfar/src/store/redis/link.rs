@@ -140,7 +140,8 @@ impl Link {
         patience: Duration,
         previous: Option<&Identity>,
     ) -> RedisResult<Self> {
-        let mut connection = server.connect(node, patience.min(CONNECT_TIME))?;
+        let mut connection =
+            server.connect(node, patience.clamp(CONNECT_TIME / 20, CONNECT_TIME))?;
         if let Some(Identity(id, address)) = previous {
             unless_refused(
                 cmd("CLIENT").arg(&["KILL", "ID", id, "ADDR", address]).exec(&mut connection),
@@ -151,7 +152,6 @@ impl Link {
         let field =
             |name| about.split(' ').find_map(|field| field.strip_prefix(name)).map(String::from);
         let identity = field("id=").zip(field("addr=")).map(|(id, address)| Identity(id, address));
-        set_patience(&connection, patience)?;
         Ok(Self { connection, identity, replicas: None })
     }
 
