@@ -33,6 +33,7 @@ pub fn init(
     notices_given: bool,
 ) -> std::io::Result<()> {
     glibc::init();
+    crate::store::load_libraries(config);
     *SPACE.lock().unwrap() = Some(Space::new(config, stats, notices_given));
     Ok(gate::init()?)
 }

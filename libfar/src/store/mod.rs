@@ -22,6 +22,7 @@ mod slot_table;
 pub mod snapshot;
 mod spread;
 pub mod verbs;
+mod warm_up;
 pub mod wire;
 
 use std::os::fd::OwnedFd;
@@ -29,6 +30,7 @@ use std::sync::Arc;
 
 use lines::{LineReport, LineRequest, MappedPages};
 pub use shared_page::SharedPage;
+pub use warm_up::load_libraries;
 
 use crate::addr::Page;
 use crate::config::{Config, StoreUrl};

@@ -168,6 +168,16 @@ fn each_mistake_gets_one_line_with_the_fix() {
 }
 
 #[test]
+fn a_constructor_can_make_the_first_far_object() {
+    let node = Node::start("--size 32M");
+    check_plugin(job(&format!(
+        "--store {} --store {}",
+        node.tcp.replace("127.0.0.1", "localhost"),
+        node.shm
+    )));
+}
+
+#[test]
 fn a_key_file_works_from_any_directory() {
     let (node, directory) = (Node::start("--size 32M"), tempfile::tempdir().unwrap());
     std::fs::write(directory.path().join("key"), format!("\u{feff}{KEY}\r\n")).unwrap();

@@ -68,6 +68,7 @@ fn each_obstacle_gets_a_message_with_the_fix() {
         unprivileged() { (ulimit -l 64; setpriv --bounding-set -ipc_lock "$@"); }
         serve
         start "$node?device=rxe0&port=1&gid=1&mtu=1024"
+        timeout -s KILL 60 $FAR run --local 2M --store $node -- bash -c "enable -f $plugin none" && false || [ $? = 42 ]
         says --allow-one-sided start "$node?mode=one-sided"
         says 'key is another' env FAR_KEY=other $FAR run --store $node -- true
         says 'use an address of rxe0 port 1' start "$node?device=mlx5_0"
@@ -82,5 +83,5 @@ fn each_obstacle_gets_a_message_with_the_fix() {
         says 'install rdma-core' start $node
         start mem:
     "#;
-    guest(&format!("{PRELUDE}{script}")).succeeded();
+    guest(&format!("plugin={}{PRELUDE}{script}", program("plugin.c").display())).succeeded();
 }

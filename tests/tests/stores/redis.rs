@@ -147,6 +147,7 @@ fn passwords_and_tls_work_and_no_password_is_shown() {
     let trusting = keep(tls().env("SSL_CERT_FILE", format!("{at}/ca.pem")), "forking", |_| {
         sleep(Duration::from_secs(1))
     });
+    check_plugin(tls().env("SSL_CERT_FILE", format!("{at}/ca.pem")));
     let mut outcomes = vec![trusting.paged()];
     for (job, fix) in [
         (tls(), "SSL_CERT_FILE"),

@@ -12,6 +12,7 @@ use sha2::Sha256;
 
 use super::{Answer, Connection, Intent, VERSION};
 use crate::config::Key;
+use crate::os::raw;
 
 /// A line of its own, so that a server of some other protocol objects at once.
 const MAGIC: [u8; 8] = *b"far-mn\r\n";
@@ -25,10 +26,12 @@ pub fn refusal(reason: impl Into<String>) -> io::Error {
     io::Error::new(ErrorKind::PermissionDenied, reason.into())
 }
 
-/// Bytes that nobody can guess.
+/// Bytes that nobody can guess. The `getrandom` crate would need the loader's lock.
 pub fn random<const N: usize>() -> io::Result<[u8; N]> {
+    const { assert!(N <= 256, "more could be cut short") };
     let mut bytes = [0; N];
-    getrandom::fill(&mut bytes).map_err(|error| io::Error::other(error.to_string()))?;
+    // SAFETY: the kernel writes at most `N` bytes.
+    unsafe { raw::syscall(libc::SYS_getrandom, [bytes.as_mut_ptr() as usize, N]) }?;
     Ok(bytes)
 }
 

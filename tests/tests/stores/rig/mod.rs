@@ -42,6 +42,13 @@ pub fn check_pattern(job: Job, pattern: &str) {
     assert_eq!(job.run(load, &arguments).paged().stdout, expected, "{pattern}");
 }
 
+/// The store opens, and pages, while the program holds the dynamic loader's lock.
+pub fn check_plugin(job: Job) {
+    let load = format!("enable -f {} none", program("plugin.c").display());
+    let outcome = job.run("bash", &["-c", &load]);
+    assert!(outcome.status.code() == Some(42) && outcome.stat("pages_in") > 0, "{outcome:?}");
+}
+
 #[track_caller]
 pub fn assert_sigbus(outcome: &Outcome, mentions: &[&str]) {
     assert_eq!(outcome.status.signal(), Some(libc::SIGBUS), "{outcome:?}");
