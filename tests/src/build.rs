@@ -15,19 +15,29 @@ fn target() -> PathBuf {
     env::current_exe().unwrap().ancestors().nth(3).unwrap().to_owned()
 }
 
+fn build_workspace(targets: &[&str]) {
+    let mut cargo = Command::new(env!("CARGO"));
+    cargo.args(["build", "--release", "--workspace", "--quiet"]).current_dir(repository());
+    // Build scripts watch some of the variables that cargo gives a test.
+    let is_watched =
+        |name: &str| ["CARGO_PKG_", "CARGO_MANIFEST_"].iter().any(|it| name.starts_with(it));
+    for (name, _) in env::vars().filter(|(name, _)| is_watched(name)) {
+        cargo.env_remove(name);
+    }
+    assert!(cargo.args(targets).status().unwrap().success(), "the release build failed");
+}
+
 /// A file of the release build, which is brought up to date first.
 pub fn artifact(name: &str) -> PathBuf {
     static BUILD: Once = Once::new();
-    BUILD.call_once(|| {
-        let mut cargo = Command::new(env!("CARGO"));
-        cargo.args(["build", "--release", "--workspace", "--quiet"]).current_dir(repository());
-        // Build scripts watch some of the variables that cargo gives a test.
-        for (name, _) in env::vars().filter(|(name, _)| name.starts_with("CARGO_PKG_")) {
-            cargo.env_remove(name);
-        }
-        assert!(cargo.status().unwrap().success(), "the release build failed");
-    });
+    BUILD.call_once(|| build_workspace(&[]));
     target().join("release").join(name)
+}
+
+/// One of libfar's Rust examples.
+pub fn example(name: &str) -> PathBuf {
+    build_workspace(&["--example", name]);
+    artifact("examples").join(name)
 }
 
 /// The `far` command.
