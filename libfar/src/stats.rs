@@ -42,6 +42,8 @@ counters! {
     PagesPrefetched "pages_prefetched" "Pages read ahead of use.",
     PrefetchHits "prefetch_hits" "Prefetched pages that the policy saw or inferred to be used.",
     TraceRecordsLost "trace_records_lost" "Trace records that never reached the policy.",
+    LineAccesses "line_accesses" "Accesses that went to a line in the store instead of faulting.",
+    PagesPromoted "pages_promoted" "Pages brought in because their lines were in heavy use.",
     Processes "processes" "Processes that had far memory.",
 }
 

@@ -4,6 +4,7 @@
 // Every export has the contract of the libc function that it replaces.
 #![allow(clippy::missing_safety_doc)]
 
+mod api;
 mod heap;
 mod io;
 mod mapping;

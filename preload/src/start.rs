@@ -2,7 +2,7 @@
 
 use std::env;
 use std::error::Error;
-use std::sync::OnceLock;
+use std::sync::{Once, OnceLock};
 
 use libfar::config::{self, Config, JOB_VARIABLE};
 use libfar::os::diag;
@@ -15,7 +15,7 @@ use crate::{heap, io, mapping, process};
 
 #[used]
 #[unsafe(link_section = ".init_array")]
-static CONSTRUCTOR: extern "C" fn() = begin;
+static CONSTRUCTOR: extern "C" fn() = begin_once;
 
 #[used]
 #[unsafe(link_section = ".fini_array")]
@@ -24,7 +24,12 @@ static DESTRUCTOR: extern "C" fn() = end;
 /// The job that this process leads, if it was started without `far run`.
 static LED: OnceLock<(Job, &Config, u32)> = OnceLock::new();
 
-extern "C" fn begin() {
+pub extern "C" fn begin_once() {
+    static ONCE: Once = Once::new();
+    ONCE.call_once(begin);
+}
+
+fn begin() {
     let inside = Undisturbed::begin();
     std::panic::set_hook(Box::new(|panic| diag::fatal(format_args!("internal error: {panic}"))));
     process::register_fork_handlers();

@@ -44,6 +44,11 @@ pub fn init() -> Result<(), Errno> {
     Ok(())
 }
 
+/// Whether [`init`] has run.
+pub fn exists() -> bool {
+    MEMORY.get().is_some()
+}
+
 /// Declares that this process came of a fork that the runtime took part in.
 pub fn legitimise_child() {
     if let Some(memory) = MEMORY.get() {

@@ -3,6 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::Pager;
+use super::entry::Flag;
 use super::fetch::Job;
 use crate::addr::{PageNo, Run};
 use crate::policy::{Memory, Place, Policy, Prefetch, Victims};
@@ -80,6 +81,10 @@ impl Memory for Live<'_> {
     /// Claims the pages at once, so that a thread which gets there first waits for the whole batch
     /// instead of loading it page by page.
     fn prefetch(&mut self, order: Prefetch<'_>) {
+        let is_random = |&page: &PageNo| self.pager.table.peek(page).has(Flag::Random);
+        if order.pages.iter().all(is_random) {
+            return;
+        }
         let job = Job::claim(self.pager, order);
         self.pager.stats.add(Counter::PagesPrefetched, job.len());
         self.pager.fetches.push(job);

@@ -73,6 +73,7 @@ impl Pager {
 
     /// Starts paging these runs, which must be private anonymous mappings.
     pub fn register(&'static self, runs: Vec<Run>) -> Result<(), Errno> {
+        runs.iter().for_each(|&run| self.shadow.yield_to(run));
         self.call(move |_| runs.into_iter().try_for_each(|run| self.uffd.register(run)))
     }
 

@@ -28,6 +28,12 @@ pub enum Flag {
     Lost,
     /// The parking lot has a copy of what the store has.
     Parked,
+    /// Threads may be at work on its lines in the store, until its route is withdrawn.
+    Lined,
+    /// The program says that it uses the page in order with its neighbours.
+    Sequential,
+    /// The program says that it uses the page at random.
+    Random,
 }
 
 const FLAG_SHIFT: u32 = 32;

@@ -44,6 +44,9 @@ impl FaultServer {
     /// Resolves a fault, or sees to it that its thread will try again.
     pub fn serve(&mut self, fault: Fault) {
         let (pager, page) = (self.pager, fault.page);
+        if pager.shadow.serves(page, &pager.uffd) {
+            return;
+        }
         let seen = pager.table.peek(page);
         let needs_room = !fault.protected && !seen.has(Flag::Resident) && !seen.has(Flag::Busy);
         let (direction, ahead) = match needs_room && seen.is_blank() {
@@ -195,7 +198,7 @@ impl FaultServer {
 }
 
 /// The page is gone for good. Zeros would be wrong bytes, so every access to it raises SIGBUS.
-fn give_up(claim: &mut Claim, error: &StoreError) {
+pub fn give_up(claim: &mut Claim, error: &StoreError) {
     if claim.entry.has(Flag::Lost) {
         return;
     }

@@ -68,7 +68,7 @@ impl Fence<'_> {
         self.raised += 1;
     }
 
-    fn update(
+    pub(super) fn update(
         &self,
         run: Run,
         change: impl Fn(Entry) -> Entry,

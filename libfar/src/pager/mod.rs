@@ -7,6 +7,7 @@
 //! | `far-policy` | `advisor` | feeds the trace to the policy |
 //! | `far-fetch` | `fetch` | prefetches |
 //! | `far-evict` | `evict` | keeps room free |
+//! | `far-lines` | `lines` | serves accessors, once the explicit API is in use |
 //! | `far-control` | `control` | starts the others, and acts for the program's threads |
 
 mod advisor;
@@ -18,9 +19,13 @@ mod evict;
 mod fault;
 mod fence;
 mod fetch;
+mod hints;
 mod holds;
+mod lines;
 mod lull;
 mod parking;
+mod routes;
+mod shadow;
 mod start;
 mod swap;
 mod table;
@@ -32,7 +37,9 @@ use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use budget::Room;
 use entry::{Entry, Flag};
 pub use fence::Fence;
+pub use hints::Advice;
 pub use holds::Hold;
+pub use lines::Lines;
 use nix::errno::Errno;
 pub use start::{Bequest, StartError};
 use table::{Claim, Refusal};
@@ -59,6 +66,7 @@ pub struct Pager {
     holds: holds::Holds,
     zeros: Mapping<Page>,
     longest_run: usize,
+    shadow: shadow::Shadow,
 
     tap: Tap,
     trace_waiting: Bell,
@@ -70,6 +78,7 @@ pub struct Pager {
     /// Held for each batch of evictions. It names the staging area, if there is one.
     evicting: Mutex<Run>,
     evictor_thread: AtomicU32,
+    eviction_order: hints::EvictionOrder,
     lull: lull::Lull,
     errand: control::Errand,
     chores: Bell,

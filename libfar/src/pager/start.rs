@@ -15,6 +15,7 @@ use super::fault::{FaultServer, LONGEST_RUN};
 use super::fetch::Fetcher;
 use super::holds::Holds;
 use super::parking::ParkingLot;
+use super::shadow::Shadow;
 use super::swap::SwapSpace;
 use super::table::{MAX_FRAMES, PageTable};
 use super::{Pager, crew};
@@ -184,6 +185,7 @@ fn assemble(
     Ok(Pager {
         table,
         swap,
+        shadow: Shadow::new(&uffd),
         uffd,
         store,
         budget: Budget::new(budget, buffers, stats),
@@ -199,6 +201,7 @@ fn assemble(
         fetches: Default::default(),
         evicting: Mutex::default(),
         evictor_thread: AtomicU32::new(u32::MAX),
+        eviction_order: Default::default(),
         lull: Default::default(),
         errand: Default::default(),
         chores: Bell::default(),

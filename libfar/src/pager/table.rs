@@ -11,6 +11,7 @@ use std::time::Duration;
 use nix::errno::Errno;
 
 use super::entry::{Entry, Flag};
+use super::routes::Routes;
 use crate::addr::{FrameNo, PageNo, Run, WINDOW_PAGES, WindowNo};
 use crate::os::diag;
 use crate::os::futex::Bell;
@@ -24,16 +25,17 @@ const NAP: Duration = Duration::from_micros(50);
 
 pub struct PageTable {
     /// For each virtual window, one more than its index in `windows`, or zero.
-    directory: Mapping<AtomicU32>,
+    pub directory: Mapping<AtomicU32>,
     windows: Mapping<AtomicU32>,
     window_count: AtomicUsize,
     /// By frame.
-    entries: Mapping<AtomicU64>,
+    pub entries: Mapping<AtomicU64>,
     pub frames: ReverseTable,
     process: AtomicU32,
     /// The start and end of each fenced run.
     fenced: [[AtomicUsize; 2]; 2],
     fence_lifted: Bell,
+    pub routes: Routes,
 }
 
 /// The sole right to a page. Changes to `entry` take effect on release.
@@ -65,6 +67,7 @@ impl PageTable {
             process: AtomicU32::new(std::process::id()),
             fenced: Default::default(),
             fence_lifted: Bell::default(),
+            routes: Routes::default(),
         })
     }
 
@@ -125,11 +128,13 @@ impl PageTable {
         let free = |word| !Entry(word).has(Flag::Busy) && suitable(Entry(word));
         let busy = |word| free(word).then_some(Entry(word).with(Flag::Busy).0);
         let before = self.entries[frame.0].fetch_update(SeqCst, SeqCst, busy);
-        let claim = Claim { page, frame, entry: Entry(before.map_err(|_| Refusal::Busy)?) };
+        let mut claim = Claim { page, frame, entry: Entry(before.map_err(|_| Refusal::Busy)?) };
         // Either the fence's owner sees this claim, or this check sees the fence.
         if self.is_fenced(page.into()) {
             return Err(Refusal::Fenced { waited: self.release(claim) });
         }
+        self.routes.withdraw([page], claim.entry.has(Flag::Lined));
+        claim.entry = claim.entry.without(Flag::Lined);
         if !claim.entry.has(Flag::Resident) {
             self.note_owner(page, frame, claim.entry.with(Flag::Resident));
         }
@@ -184,6 +189,8 @@ impl PageTable {
                 std::thread::sleep(NAP);
             }
         }
+        let later = std::iter::once_with(|| self.touched(run)).flatten();
+        self.routes.withdraw(later.flat_map(Run::pages), true);
     }
 
     pub fn lift_fences(&self) {

@@ -3,9 +3,12 @@
 //! Before [`init`], on the runtime's own threads, and in a child made behind libc's back, nothing
 //! here takes effect: allocations are declined and system calls go straight to the kernel.
 
+pub mod explicit;
 mod fork;
 pub mod job;
 mod memory_calls;
+mod message;
+pub mod standalone;
 
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicPtr, Ordering};

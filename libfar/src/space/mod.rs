@@ -5,6 +5,7 @@
 
 mod advice;
 mod areas;
+mod explicit;
 mod fork;
 mod mapping;
 mod objects;
@@ -25,7 +26,7 @@ use crate::config::{Bytes, Config, DEFAULT_MIN_SIZE};
 use crate::os::diag;
 use crate::os::mm::{self, Hint};
 use crate::os::uffd::PRIVILEGE_FIX;
-use crate::pager::{Fence, Pager};
+use crate::pager::{Fence, Pager, StartError};
 use crate::stats::Stats;
 
 /// A heap of small objects, or of small mappings, stays local up to this size.
@@ -84,20 +85,27 @@ impl Space {
         if self.locking_future {
             return None;
         }
-        if let State::Dormant = self.state {
-            let budget = self.config.budget();
-            self.state = match Pager::start(self.config, budget, self.stats) {
-                Ok(pager) => State::Paging(pager, budget),
-                Err(error) => {
-                    diag::warn(format_args!("all memory stays local: {error}"));
-                    State::Local
-                }
-            };
-            if let Some(pager) = self.pager().filter(|_| !self.notices_given) {
-                notices(pager.user_mode_only(), pager.caveat()).for_each(diag::warn);
-            }
+        if let State::Dormant = self.state
+            && let Err(error) = self.try_start()
+        {
+            diag::warn(format_args!("all memory stays local: {error}"));
+            self.state = State::Local;
         }
         self.pager()
+    }
+
+    /// The pager, or why it cannot start.
+    pub fn try_start(&mut self) -> Result<&'static Pager, StartError> {
+        if let Some(pager) = self.pager() {
+            return Ok(pager);
+        }
+        let budget = self.config.budget();
+        let pager = Pager::start(self.config, budget, self.stats)?;
+        self.state = State::Paging(pager, budget);
+        if !self.notices_given {
+            notices(pager.user_mode_only(), pager.caveat()).for_each(diag::warn);
+        }
+        Ok(pager)
     }
 
     /// A fence around `run`, if any of it is far.

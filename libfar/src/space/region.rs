@@ -2,21 +2,17 @@
 //! where the kernel and the common allocators put nothing, and are mapped only as they are used.
 
 use super::vacancies::Vacancies;
-use crate::addr::{PAGE_SIZE, PageNo, Run};
+use crate::addr::{PAGE_SIZE, Run};
 use crate::os::mm;
+pub use crate::twin::REGION;
 
 const TIB: usize = (1 << 40) / PAGE_SIZE;
-const BASE: PageNo = PageNo::containing(0x4000_0000_0000);
 
-/// The size of the region, and so the distance from each of its bytes to that byte's shadow.
-pub const EXT_SIZE: usize = 8 << 40;
 /// Zones are handed out in blocks of 64 MiB.
 pub const BLOCK_PAGES: usize = (64 << 20) / PAGE_SIZE;
 
-/// The whole region, without its shadow.
-pub const REGION: Run = Run::new(BASE, EXT_SIZE / PAGE_SIZE);
 /// Arenas for the allocator of small objects.
-pub const SMALL_OBJECTS: Run = Run::new(BASE, TIB);
+pub const SMALL_OBJECTS: Run = Run::new(REGION.start, TIB);
 /// Large objects of the malloc family.
 pub const LARGE_OBJECTS: Run = Run::new(SMALL_OBJECTS.end, 4 * TIB);
 /// Anonymous mappings for which the program named no address.

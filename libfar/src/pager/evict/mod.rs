@@ -74,6 +74,8 @@ impl Evictor {
 
     /// Does one piece of work, if there is any. Returns how long it may be left alone.
     fn step(&mut self) -> Option<Duration> {
+        let is_resident = |entry: Entry| entry.has(Flag::Resident);
+        self.pager.eviction_order.carry_out(|pages| _ = self.evict(pages, is_resident));
         if !self.held.is_empty() && Instant::now() >= self.retry_at {
             self.retry_held();
         }

@@ -1,0 +1,140 @@
+//! Where a thread of the program leaves line requests for the clerk, and finds the answers.
+//!
+//! A desk is in the runtime's memory, so the clerk never faults. Its user may, but nobody waits for
+//! a desk: a thread that finds none free pages instead.
+
+use std::ops::Range;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::time::{Duration, Instant};
+
+use nix::errno::Errno;
+
+use super::Lines;
+use crate::os::futex::Bell;
+use crate::os::gate::Undisturbed;
+use crate::os::mapping::Mapping;
+use crate::twin::{Action, Cell, Op, Width};
+
+/// The most requests in flight for one thread.
+pub const PLACES: usize = 1024;
+/// As many as a word has bits.
+const DESKS: usize = 64;
+/// How long a thread polls before it sleeps. A near store answers sooner than a thread is woken.
+const SPIN: Duration = Duration::from_micros(100);
+
+/// A request as `[address, kind, operand, expected]`. The answer is in its first two words.
+type Place = [AtomicU64; 4];
+
+pub struct Desks {
+    places: Mapping<[Place; PLACES]>,
+    lengths: [AtomicUsize; DESKS],
+    /// A bit for each desk that a thread is using.
+    taken: AtomicU64,
+    /// A bit for each desk whose requests await the clerk.
+    waiting: AtomicU64,
+    answered: [Bell; DESKS],
+}
+
+fn write_request(place: &Place, (cell, action): (Cell, Action)) {
+    let kind = (action.op as u64) << 8 | cell.width as u64;
+    let words = [cell.address as u64, kind, action.operand, action.expected];
+    place.iter().zip(words).for_each(|(word, value)| word.store(value, Relaxed));
+}
+
+fn read_request(place: &Place) -> (Cell, Action) {
+    let [address, kind, operand, expected] = place.each_ref().map(|word| word.load(Relaxed));
+    let (op, width) = (Op::ALL[kind as usize >> 8], Width::ALL[(kind as u8).ilog2() as usize]);
+    (Cell { address: address as usize, width }, Action { op, operand, expected })
+}
+
+fn write_answer(place: &Place, answer: Option<u64>) {
+    place[0].store(answer.is_some().into(), Relaxed);
+    place[1].store(answer.unwrap_or(0), Relaxed);
+}
+
+fn read_answer(place: &Place) -> Option<u64> {
+    (place[0].load(Relaxed) != 0).then(|| place[1].load(Relaxed))
+}
+
+impl Desks {
+    pub fn new() -> Result<Self, Errno> {
+        Ok(Self {
+            places: Mapping::private(DESKS)?,
+            lengths: [const { AtomicUsize::new(0) }; _],
+            taken: AtomicU64::new(0),
+            waiting: AtomicU64::new(0),
+            answered: std::array::from_fn(|_| Bell::default()),
+        })
+    }
+
+    /// Has the requests at `positions` carried out, and reports each in order: the value as it was,
+    /// or `None` if the caller is to use the real mapping. All that share a page fare alike.
+    pub fn submit(
+        &self,
+        lines: &Lines,
+        positions: Range<usize>,
+        request: impl Fn(usize) -> (Cell, Action),
+        mut report: impl FnMut(usize, Option<u64>),
+    ) {
+        for start in positions.clone().step_by(PLACES) {
+            let part = start..positions.end.min(start + PLACES);
+            let servable = |(cell, action): (Cell, Action)| {
+                let entry = lines.pager.table.peek(cell.page());
+                // The claim may be the clerk's, for another thread.
+                entry.without(super::Flag::Busy).lines_at(action.writes()).is_some()
+            };
+            let desk = part.clone().map(&request).any(servable).then(|| self.take()).flatten();
+            let Some(desk) = desk else {
+                part.for_each(|at| report(at, None));
+                continue;
+            };
+            let places = || part.clone().zip(&self.places[desk]);
+            places().for_each(|(at, place)| write_request(place, request(at)));
+            self.lengths[desk].store(part.len(), Relaxed);
+            let answered = self.await_clerk(lines, desk);
+            places().for_each(|(at, place)| report(at, read_answer(place).filter(|_| answered)));
+            self.taken.fetch_and(!(1 << desk), SeqCst);
+        }
+    }
+
+    fn take(&self) -> Option<usize> {
+        let with_one_more = |taken: u64| taken.checked_add(1).map(|next| taken | next);
+        let before = self.taken.fetch_update(SeqCst, SeqCst, with_one_more).ok()?;
+        Some(before.trailing_ones() as usize)
+    }
+
+    /// Signals wait, as they would for an instruction: a handler that forked would leave its child
+    /// unable to tell whether the requests took effect. Returns false if there is no clerk.
+    fn await_clerk(&self, lines: &Lines, desk: usize) -> bool {
+        let _no_signals = Undisturbed::begin();
+        if !lines.is_current() {
+            return false;
+        }
+        self.waiting.fetch_or(1 << desk, SeqCst);
+        lines.clerk_wanted.ring();
+        let answered = || (self.waiting.load(SeqCst) & 1 << desk == 0).then_some(true);
+        let since = Instant::now();
+        while answered().is_none() && since.elapsed() < SPIN {
+            std::thread::yield_now();
+        }
+        self.answered[desk].wait_for(answered)
+    }
+
+    /// For the clerk: answers every desk that is waiting, all in one go, and returns whether any
+    /// was. `serve` gives one answer for each request.
+    pub fn attend(&self, serve: impl FnOnce(&[(Cell, Action)]) -> Vec<Option<u64>>) -> bool {
+        let waiting = self.waiting.load(SeqCst);
+        if waiting == 0 {
+            return false;
+        }
+        let desks = (0..DESKS).filter(|desk| waiting >> desk & 1 == 1);
+        let in_use = |desk: usize| &self.places[desk][..self.lengths[desk].load(Relaxed)];
+        let places = desks.clone().flat_map(in_use);
+        let answers = serve(&Vec::from_iter(places.clone().map(read_request)));
+        places.zip(answers).for_each(|(place, answer)| write_answer(place, answer));
+        self.waiting.fetch_and(!waiting, SeqCst);
+        desks.for_each(|desk| self.answered[desk].ring());
+        true
+    }
+}

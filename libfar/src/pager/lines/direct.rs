@@ -1,0 +1,212 @@
+//! Line access by the program's own thread, to a store that is mapped into the process.
+//!
+//! The thread claims nothing. It marks the page `Lined` and works under a [`Term`], which the next
+//! claim of such a page ends, as does any fence.
+
+use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Acquire, SeqCst};
+use std::sync::atomic::{AtomicU64, fence};
+
+use far_emul::mec::{LoadValueCache, Lookup};
+
+use super::Lines;
+use crate::addr::PageNo;
+use crate::pager::Pager;
+use crate::pager::entry::{Entry, Flag};
+use crate::pager::routes::{self, Route};
+use crate::policy::Place;
+use crate::store::lines::{LINE_WORDS, MappedPages};
+use crate::twin::lease::{Lease, Sequence, Sequences, Term};
+use crate::twin::protocol::{self, Bus, Mode, Side};
+use crate::twin::resident::Mappings;
+use crate::twin::{Action, Batch, Cell, Op};
+
+/// How many lines of a batch are on their way to the processor at once.
+const IN_FLIGHT: usize = 256;
+
+pub struct Direct {
+    pages: Arc<dyn MappedPages>,
+    sequences: Sequences,
+    routes: &'static [AtomicU64],
+    lease: &'static Lease,
+}
+
+impl Direct {
+    pub fn new(pager: &Pager, sequences: Option<Sequences>) -> Option<Self> {
+        let (pages, sequences) = (pager.store.mapped_pages()?, sequences?);
+        let routes = &pager.table.routes;
+        Some(Self { pages, sequences, routes: routes.open().ok()?, lease: &routes.lease })
+    }
+
+    /// The calling thread's way in, if it has one.
+    #[inline]
+    pub fn visit<'a>(&'a self, lines: &'a Lines) -> Option<Visit<'a>> {
+        Some(Visit { lines, direct: self, sequence: self.sequences.of_this_thread()? })
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Visit<'a> {
+    lines: &'a Lines,
+    direct: &'a Direct,
+    sequence: Sequence,
+}
+
+impl<'a> Visit<'a> {
+    pub fn core(self) -> usize {
+        self.sequence.core
+    }
+
+    /// The way to a page, good while the term lasts.
+    #[inline(always)]
+    fn route(&self, routes: &[AtomicU64], term: Term<'_>, page: PageNo, write: bool) -> Route {
+        let known = Route(routes::word_of(routes, page).map_or(0, |word| word.load(SeqCst)));
+        if known.allows(write) { known } else { self.find_route(term, page, write, known) }
+    }
+
+    #[cold]
+    fn find_route(&self, term: Term<'_>, page: PageNo, write: bool, known: Route) -> Route {
+        let found = self.look_up(page, write);
+        if let Some((route, word)) = found.zip(routes::word_of(self.direct.routes, page)) {
+            term.compare_swap(word, known.0, route.0);
+        }
+        found.unwrap_or(Route::real(page))
+    }
+
+    /// A route that is worth remembering.
+    fn look_up(&self, page: PageNo, write: bool) -> Option<Route> {
+        let table = self.lines.pager.table;
+        // The fence comes first: one that is lifted by now has left the entry as it will stay.
+        if table.is_fenced(page.into()) || !self.lines.is_current() {
+            return None;
+        }
+        let word = &table.entries[table.frame(page)?.0];
+        loop {
+            let entry = Entry(word.load(SeqCst));
+            let Some(at) = entry.lines_at(write) else {
+                return (entry.place() == Place::Local).then_some(Route::real(page));
+            };
+            if word.compare_exchange(entry.0, entry.with(Flag::Lined).0, SeqCst, SeqCst).is_ok() {
+                return Some(Route::to_store(self.direct.pages.page(at, write)?, write));
+            }
+        }
+    }
+
+    /// The line that holds `cell`, by a route into the store.
+    #[inline(always)]
+    fn line(self, route: Route, cell: Cell) -> &'a [AtomicU64; LINE_WORDS] {
+        let first = Cell { address: cell.address & !(8 * LINE_WORDS - 1), ..cell };
+        // SAFETY: the route came from a page of `direct.pages`, which stays mapped.
+        unsafe { &*route.word(first).cast() }
+    }
+
+    /// Returns the value as it was, or `None` if the term is over and nothing was done.
+    #[inline(always)]
+    fn commit(self, term: Term<'_>, route: Route, cell: Cell, action: Action) -> Option<u64> {
+        // SAFETY: as in `line`.
+        let word = unsafe { &*route.word(cell) };
+        loop {
+            let before = word.load(Acquire);
+            let old = cell.within_word(before);
+            if !action.writes() {
+                return term.lasts().then_some(old);
+            }
+            let after = cell.placed_in(before, action.applied_to(old));
+            if term.compare_swap_line(word, before, after) {
+                return Some(old);
+            } else if !term.lasts() {
+                return None;
+            }
+        }
+    }
+
+    /// Carries out one action, unless its page is declined.
+    #[inline]
+    pub fn access(self, cell: Cell, action: Action) -> Option<u64> {
+        loop {
+            let term = self.direct.lease.take(self.sequence, action.writes()).locked();
+            let route = self.route(self.direct.routes, term, cell.page(), action.writes());
+            if !route.is_to_store() {
+                return None;
+            }
+            let old = if action.writes() {
+                self.commit(term, route, cell, action)
+            } else {
+                let chip = &mut Chip { line: self.line(route, cell), cache: Default::default() };
+                Some(protocol::load(chip, Mode::OutOfOrder, cell)).filter(|_| term.lasts())
+            };
+            if old.is_some() {
+                return old;
+            }
+        }
+    }
+
+    /// Carries out a batch, and returns how much of it went to the store.
+    pub fn batch(self, batch: &Batch, real: &mut Mappings) -> usize {
+        let (mut done, mut declined) = (0, 0);
+        while done < batch.all().end {
+            done = batch.specialised(
+                #[inline(always)]
+                |batch| self.group(batch, done, &mut declined, real),
+            );
+        }
+        fence(SeqCst);
+        done - declined
+    }
+
+    /// Does a group from `first` on, and returns how far it got before the term ended. Each first
+    /// load is a prefetch, so the processor's own cache holds the line until the second.
+    #[inline(always)]
+    fn group(self, batch: Batch, first: usize, declined: &mut usize, real: &mut Mappings) -> usize {
+        let (write, table) = (batch.op() != Op::Load, self.direct.routes);
+        let term = self.direct.lease.take(self.sequence, write);
+        let (group, mut routes) = (first..batch.all().end, [Route(0); IN_FLIGHT]);
+        for (route, at) in routes.iter_mut().zip(group.clone()) {
+            let cell = batch.cell(at);
+            *route = self.route(table, term, cell.page(), write);
+            // SAFETY: a prefetch never faults.
+            unsafe { _mm_prefetch::<_MM_HINT_T0>(route.word(cell).cast()) };
+        }
+        for (&route, at) in routes.iter().zip(group.clone()) {
+            if !route.is_to_store() {
+                real.perform_in(&batch, at);
+                *declined += 1;
+            } else if let Some(old) = self.commit(term, route, batch.cell(at), batch.action(at)) {
+                batch.deliver(at, old);
+            } else {
+                return at;
+            }
+        }
+        group.end.min(first + IN_FLIGHT)
+    }
+}
+
+/// The emulated top chip, for one pair of loads. The store is so near that a fetch is over at once.
+struct Chip<'a> {
+    line: &'a [AtomicU64; LINE_WORDS],
+    cache: LoadValueCache<1>,
+}
+
+impl Bus for Chip<'_> {
+    #[inline(always)]
+    fn load(&mut self, cell: Cell, _: Side) -> u64 {
+        match self.cache.load(cell.line()) {
+            Lookup::Second(line) => return cell.within_line(&line),
+            Lookup::Early => {}
+            Lookup::First(ticket) => {
+                let words = self.line.each_ref().map(|word| word.load(Acquire).to_le_bytes());
+                self.cache.fill(ticket, words.as_flattened().try_into().expect("a line of words"));
+            }
+        }
+        cell.width.fake()
+    }
+
+    fn fence(&mut self) {}
+
+    fn invalidate(&mut self, _: Cell) {}
+
+    fn safe_load(&mut self, cell: Cell) -> u64 {
+        cell.within_word(self.line[cell.address / 8 % LINE_WORDS].load(Acquire))
+    }
+}

@@ -1,0 +1,160 @@
+//! Twin-Load on absent pages: an accessor works on one line in the store, and takes no fault.
+//!
+//! The program's threads reach a mapped store themselves (`direct`). For any other they leave their
+//! requests at a `desk` for the `clerk`, a thread that has a channel. Either way a page can be
+//! declined, and then the accessor goes to the real mapping, as a plain pointer would.
+
+mod clerk;
+mod desk;
+mod direct;
+mod meter;
+mod relay;
+
+use std::sync::OnceLock;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Acquire, Release};
+
+use super::entry::{Entry, Flag};
+use super::{Pager, StartError};
+use crate::os::futex::Bell;
+use crate::os::mapping::Mapping;
+use crate::os::mm::{self, Hint};
+use crate::os::thread;
+use crate::store::SwapAddr;
+use crate::twin::lease::Sequences;
+use crate::twin::protocol::Mode;
+use crate::twin::resident::{Chart, Charted, Mappings};
+use crate::twin::{Action, Batch, Cell};
+
+/// The address of this process's [`Lines`]. A fork wipes it, even one that libc does not see, so a
+/// child never writes to its parent's pages.
+static CURRENT: OnceLock<Mapping<AtomicU64>> = OnceLock::new();
+
+/// Line access to one pager's store.
+pub struct Lines {
+    pager: &'static Pager,
+    chart: Charted,
+    direct: Option<direct::Direct>,
+    /// None if the store has no line access.
+    desks: Option<desk::Desks>,
+    meter: meter::Meter,
+    clerk_wanted: Bell,
+}
+
+impl Entry {
+    /// Where the page's lines are, if the store's copy is the only one and may be used so.
+    #[inline]
+    fn lines_at(self, to_write: bool) -> Option<SwapAddr> {
+        use Flag::*;
+        let flags = [Busy, Resident, Parked, Lost, Pinned, Sequential];
+        let obstacles = flags.into_iter().fold(Entry(0), Entry::with);
+        self.swap_addr().filter(|at| self.0 & obstacles.0 == 0 && !(at.frozen && to_write))
+    }
+}
+
+impl Pager {
+    /// Makes line access ready, if it is not yet. Only the thread inside the gate may.
+    pub fn lines(&'static self, rseq: Option<Sequences>) -> Result<&'static Lines, StartError> {
+        if let Some(lines) = Lines::current() {
+            return Ok(lines);
+        }
+        if CURRENT.get().is_none() {
+            let current = Mapping::private(1)?;
+            mm::hint(current.run(), Hint::WipeOnFork)?;
+            CURRENT.get_or_init(|| current);
+        }
+        let lines = self.call(move |_| Lines::open(self, rseq))?;
+        CURRENT.wait()[0].store(std::ptr::from_ref(lines) as u64, Release);
+        Ok(lines)
+    }
+
+    fn chart(&self) -> Charted {
+        let stored = Entry(0).with(Flag::Stored);
+        let chart = Chart {
+            directory: self.table.directory.as_ptr(),
+            entries: self.table.entries.as_ptr(),
+            mask: stored.with(Flag::Resident).0,
+            absent: stored.0,
+            twin_distance: &super::shadow::TWIN_DISTANCE,
+        };
+        // SAFETY: those are the page table's arrays. It is never freed, and a fork keeps it.
+        unsafe { Charted::new(Box::leak(Box::new(chart))) }
+    }
+}
+
+impl Lines {
+    fn open(pager: &'static Pager, rseq: Option<Sequences>) -> Result<&'static Self, StartError> {
+        let lines = &*Box::leak(Box::new(Self {
+            pager,
+            chart: pager.chart(),
+            direct: direct::Direct::new(pager, rseq),
+            desks: pager.store.has_lines().then(desk::Desks::new).transpose()?,
+            meter: meter::Meter::new(pager)?,
+            clerk_wanted: Bell::default(),
+        }));
+        if let Some(desks) = &lines.desks {
+            let mut clerk = clerk::Clerk::new(lines)?;
+            thread::spawn(c"far-lines", move || clerk.run(desks))?;
+        }
+        Ok(lines)
+    }
+
+    /// This process's, if it has been made ready.
+    #[inline]
+    pub fn current() -> Option<&'static Self> {
+        // SAFETY: zero, or the address of a `Lines`, and those are never freed.
+        unsafe { (CURRENT.get()?[0].load(Acquire) as *const Self).as_ref() }
+    }
+
+    /// A signal handler may fork in the middle of an access, and return to it in the child.
+    #[inline]
+    fn is_current(&self) -> bool {
+        Self::current().is_some_and(|current| std::ptr::eq(current, self))
+    }
+
+    /// What inlined accessors need.
+    pub fn chart(&self) -> Charted {
+        self.chart
+    }
+
+    /// Brings the statistics up to date.
+    pub fn settle_counts(&self) {
+        self.meter.settle();
+    }
+
+    /// Carries out one action, and returns the value as it was. `real` is for a declined page.
+    #[inline]
+    pub fn access(&self, cell: Cell, action: Action, real: &mut Mappings) -> u64 {
+        let (mut served, mut core) = (None, 0);
+        if let Some(visit) = self.direct.as_ref().and_then(|direct| direct.visit(self)) {
+            (served, core) = (visit.access(cell, action), visit.core());
+        } else if let Some(desks) = &self.desks {
+            desks.submit(self, 0..1, |_| (cell, action), |_, outcome| served = outcome);
+        }
+        let Some(old) = served else { return real.perform(Mode::OutOfOrder, cell, action) };
+        self.meter.note_access(core, cell.page(), &self.clerk_wanted);
+        old
+    }
+
+    /// Carries out a batch, with many lines in flight.
+    pub fn batch(&self, batch: &Batch, real: &mut Mappings) {
+        let visit = self.direct.as_ref().and_then(|direct| direct.visit(self));
+        let mut served = 0;
+        match (&visit, &self.desks) {
+            (Some(visit), _) => served = visit.batch(batch, real),
+            (None, Some(desks)) => {
+                let request = |at| (batch.cell(at), batch.action(at));
+                desks.submit(self, batch.all(), request, |at, outcome| match outcome {
+                    Some(old) => {
+                        batch.deliver(at, old);
+                        served += 1;
+                    }
+                    None => real.perform_in(batch, at),
+                });
+            }
+            (None, None) => return batch.all().for_each(|at| real.perform_in(batch, at)),
+        }
+        let core = visit.map_or(0, |visit| visit.core());
+        self.meter.note_batch(core, batch, served, &self.clerk_wanted);
+    }
+}

@@ -1,0 +1,93 @@
+//! Where accessors last found each page of the region, so that a batch looks in one table.
+//!
+//! A route to the real mapping is only a guess, since that is never a wrong place to go. A route
+//! into a mapped store is a promise, which holds until the page is claimed or fenced.
+
+use std::sync::OnceLock;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
+
+use nix::errno::Errno;
+
+use crate::addr::{PAGE_SIZE, PageNo};
+use crate::os::mapping::Mapping;
+use crate::os::mm::{self, Hint};
+use crate::store::SharedPage;
+use crate::twin::lease::Lease;
+use crate::twin::{Cell, REGION};
+
+const READABLE: u64 = 1;
+const WRITABLE: u64 = 2;
+const IN_STORE: u64 = 4;
+
+/// The address of a page's bytes, with those flags. Zero is no route.
+#[derive(Clone, Copy)]
+pub struct Route(pub u64);
+
+impl Route {
+    #[inline]
+    pub fn real(page: PageNo) -> Self {
+        Self(page.address() as u64 | READABLE | WRITABLE)
+    }
+
+    pub fn to_store(page: &SharedPage, writable: bool) -> Self {
+        let flags = IN_STORE | READABLE | if writable { WRITABLE } else { 0 };
+        Self(std::ptr::from_ref(page) as u64 | flags)
+    }
+
+    #[inline]
+    pub fn allows(self, write: bool) -> bool {
+        self.0 & if write { WRITABLE } else { READABLE } != 0
+    }
+
+    #[inline]
+    pub fn is_to_store(self) -> bool {
+        self.0 & IN_STORE != 0
+    }
+
+    /// The aligned word that holds `cell`.
+    #[inline]
+    pub fn word(self, cell: Cell) -> *const AtomicU64 {
+        (self.0 as usize & !(PAGE_SIZE - 1) | cell.offset() & !7) as *const _
+    }
+}
+
+/// There is no table until accessors need one.
+#[derive(Default)]
+pub struct Routes {
+    pub lease: Lease,
+    table: OnceLock<Mapping<AtomicU64>>,
+}
+
+impl Routes {
+    /// The table, with a word for each page of the region. A forked child starts with it empty.
+    pub fn open(&self) -> Result<&[AtomicU64], Errno> {
+        if let Some(table) = self.table.get() {
+            return Ok(table);
+        }
+        let table = Mapping::private(REGION.len())?;
+        mm::hint(table.run(), Hint::WipeOnFork)?;
+        Ok(self.table.get_or_init(|| table))
+    }
+
+    /// Takes back the routes of pages that have been claimed or fenced. If any is `lined`, this
+    /// returns only once no accessor can touch their lines in the store.
+    #[inline]
+    pub fn withdraw(&self, pages: impl IntoIterator<Item = PageNo>, lined: bool) {
+        let Some(table) = self.table.get() else { return };
+        // The first revocation stops a route from being added, and the second from being used.
+        if lined {
+            self.lease.revoke();
+        }
+        let words = pages.into_iter().filter_map(|page| word_of(table, page));
+        let set = words.filter(|word| word.load(SeqCst) != 0);
+        if set.map(|word| word.store(0, SeqCst)).count() > 0 && lined {
+            self.lease.revoke();
+        }
+    }
+}
+
+#[inline]
+pub fn word_of(table: &[AtomicU64], page: PageNo) -> Option<&AtomicU64> {
+    table.get(page.offset_from(REGION.start) as usize)
+}

@@ -1,0 +1,112 @@
+//! Makes the runtime ready in a program that links libfar and has no preload library to do that.
+
+#![allow(clippy::result_large_err)]
+
+use std::env;
+use std::error::Error;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Mutex, PoisonError};
+
+use super::explicit::Message;
+use super::job::Job;
+use super::with_space;
+use crate::config::{self, Config, JOB_VARIABLE};
+use crate::os::diag;
+use crate::os::gate::{self, Undisturbed};
+use crate::os::uffd::PRIVILEGE_FIX;
+use crate::pager::{Lines, Pager};
+use crate::space::Space;
+use crate::stats::Stats;
+
+/// The job that this process leads, and its process id.
+static LED: Mutex<Option<(&Job, &Config, u32)>> = Mutex::new(None);
+static NOTICES_DUE: AtomicBool = AtomicBool::new(false);
+
+/// Readies the runtime, unless it is ready, with the settings that `config` gives. Returns whether
+/// it did.
+fn first_time(config: impl FnOnce() -> Result<Config, Box<dyn Error>>) -> Result<bool, Message> {
+    static ALONE: Mutex<()> = Mutex::new(());
+    if gate::exists() {
+        return Ok(false);
+    }
+    let _inside = Undisturbed::begin();
+    let _alone = ALONE.lock().unwrap_or_else(PoisonError::into_inner);
+    if gate::exists() {
+        return Ok(false);
+    }
+    config().and_then(make_ready).map(|()| true).map_err(Message::new)
+}
+
+/// Readies the runtime from the variables, unless it is ready.
+pub fn boot() -> Result<(), Message> {
+    first_time(|| Ok(Config::from_variables(env::vars_os())?)).map(drop)
+}
+
+/// Readies the runtime with these settings. Returns false if it is paging with others already.
+pub fn configure(config: Config) -> Result<bool, Message> {
+    let replace = |space: &mut Space| {
+        if space.pager().is_some() {
+            return Ok(false);
+        }
+        let (config, stats) = begin_job(config.clone()).map_err(Message::new)?;
+        *space = Space::new(config, stats, true);
+        Ok(true)
+    };
+    Ok(first_time(|| Ok(config.clone()))? || with_space(replace).unwrap_or(Ok(false))?)
+}
+
+fn begin_job(config: Config) -> Result<(&'static Config, &'static Stats), Box<dyn Error>> {
+    let config = &*Box::leak(Box::new(config));
+    // A static program under `far run` has no preload library, but is part of that job.
+    let joined = env::var(JOB_VARIABLE).ok().as_deref().and_then(Stats::join);
+    let leads = joined.is_none() && Job::is_wanted(config);
+    let job = leads.then(|| Job::begin(config)).transpose()?.map(|job| &*Box::leak(Box::new(job)));
+    *LED.lock().unwrap() = job.map(|job| (job, config, std::process::id()));
+    let stats = match job {
+        Some(job) => &job.stats,
+        None => Box::leak(Box::new(joined.map_or_else(Stats::unpublished, Ok)?)),
+    };
+    Ok((config, stats))
+}
+
+fn make_ready(config: Config) -> Result<(), Box<dyn Error>> {
+    let (config, stats) = begin_job(config)?;
+    let names = env::vars_os().map(|(name, _)| name);
+    config::unknown_variables(names).into_iter().for_each(diag::warn);
+    let [prepare, parent, child] =
+        [super::before_fork, super::after_fork_in_parent, super::after_fork_in_child];
+    // SAFETY: all four are plain functions that stay loaded.
+    let failed = unsafe {
+        libc::pthread_atfork(Some(prepare), Some(parent), Some(child)) != 0
+            || libc::atexit(end) != 0
+    };
+    if failed {
+        return Err("cannot register the fork handlers: out of memory".into());
+    }
+    NOTICES_DUE.store(true, Relaxed);
+    Ok(super::init(config, stats, true)?)
+}
+
+/// Says once what the user should know, unless the preload library has. With no replacements for
+/// libc's calls, user-mode faults are more of a limit here.
+pub fn give_notices(pager: &Pager) {
+    if !NOTICES_DUE.swap(false, Relaxed) {
+        return;
+    } else if pager.user_mode_only() {
+        diag::warn(format_args!(
+            "this user gets only user-mode page faults, so system calls fail with EFAULT on far \
+             memory that is not pinned; use `far run`, or have an administrator run \
+             `{PRIVILEGE_FIX}`"
+        ));
+    }
+    pager.caveat().into_iter().for_each(diag::warn);
+}
+
+extern "C" fn end() {
+    Lines::current().inspect(|lines| lines.settle_counts());
+    let led = LED.try_lock().ok().and_then(|led| *led);
+    if let Some((job, config, _)) = led.filter(|&(.., leader)| leader == std::process::id()) {
+        let _inside = Undisturbed::begin();
+        job.end(config).unwrap_or_else(diag::warn);
+    }
+}

@@ -1,0 +1,20 @@
+//! What only a program that calls the API asks of the address space.
+
+use super::Space;
+use crate::addr::Run;
+use crate::pager::Advice;
+use crate::stats::Stats;
+
+impl Space {
+    /// The job's counters.
+    pub fn stats(&self) -> &'static Stats {
+        self.stats
+    }
+
+    /// Passes on advice about the far parts of `run`.
+    pub fn advise(&self, run: Run, advice: Advice) {
+        if let Some(pager) = self.pager() {
+            self.areas.far_within(run).into_iter().for_each(|part| pager.advise(part, advice));
+        }
+    }
+}
