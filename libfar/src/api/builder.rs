@@ -1,0 +1,76 @@
+//! Settings from code.
+
+use std::env;
+use std::ffi::OsString;
+
+use super::{Error, Handle, handle};
+use crate::config::{Config, ConfigError, OPTIONS};
+use crate::runtime::standalone;
+
+/// Starts the runtime with settings that override the `FAR_` variables.
+///
+/// Values are written as for `far run`. Under `far run` they are checked and then ignored, because
+/// the job has one budget and one store.
+///
+/// ```
+/// use libfar::api::Builder;
+///
+/// let refused = Builder::new().local("1K").start().unwrap_err();
+/// assert!(refused.to_string().contains("give at least 1 MiB"), "{refused}");
+/// Builder::new().local("50%").option("policy", "readahead").start()?;
+/// # Ok::<(), libfar::api::Error>(())
+/// ```
+#[derive(Clone, Debug, Default)]
+#[must_use]
+pub struct Builder {
+    options: Vec<(String, OsString)>,
+}
+
+impl Builder {
+    /// No settings but the variables'.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// The far memory that may be in RAM: `512M`, `1.5G`, `50%`, or a number of bytes.
+    pub fn local(self, size: impl ToString) -> Self {
+        self.option("local", size.to_string())
+    }
+
+    /// Where the rest goes: `file:DIR`, `mem:`, `shm:PATH`, `tcp://HOST:PORT`, `rdma://ADDR:PORT`.
+    pub fn store(self, url: impl Into<OsString>) -> Self {
+        self.option("store", url)
+    }
+
+    /// Any flag of `far run`, without its dashes.
+    pub fn option(mut self, name: &str, value: impl Into<OsString>) -> Self {
+        self.options.push((name.to_owned(), value.into()));
+        self
+    }
+
+    fn config(&self) -> Result<Config, ConfigError> {
+        let is_set = |name: &str| self.options.iter().any(|(set, _)| set == name);
+        let overridden = OPTIONS.iter().filter(|option| is_set(option.name));
+        let overridden: Vec<OsString> = overridden.map(|it| it.variable().into()).collect();
+        let variables = env::vars_os().filter(|(name, _)| !overridden.contains(name));
+        let mut config = Config::from_variables(variables)?;
+        for (name, value) in &self.options {
+            let option = OPTIONS.iter().find(|option| option.name == name).ok_or_else(|| {
+                let names = Vec::from_iter(OPTIONS.iter().map(|option| option.name)).join(", ");
+                let reason = format!("there is no such option; expected one of {names}");
+                ConfigError { name: "option".into(), value: name.clone(), reason }
+            })?;
+            option.apply(&mut config, name, value)?;
+        }
+        Ok(config)
+    }
+
+    /// Starts the runtime. After a failure, it can be tried with other settings.
+    pub fn start(self) -> Result<(), Error> {
+        let config = self.config().map_err(|error| Error::Start(error.to_string()))?;
+        if handle::preloaded().is_none() && !standalone::configure(config)? {
+            return Err(Error::AlreadyStarted);
+        }
+        Ok(Handle::get().map(drop)?)
+    }
+}
