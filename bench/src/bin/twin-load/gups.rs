@@ -1,0 +1,144 @@
+//! GUPS on real far memory: lines against paging, and against a table that is all in RAM.
+
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use clap::ValueEnum;
+use libfar::api::{Advice, Builder, FarVec, Update, statistics};
+use libfar::config::{self, Bytes};
+use serde::{Deserialize, Serialize};
+
+use crate::Figure;
+use crate::node::Node;
+use crate::random_access::{self, LOOK_AHEAD};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The table has 2^N words of 8 bytes
+    #[arg(long, value_name = "N", default_value_t = 27, value_parser = clap::value_parser!(u32).range(21..=36))]
+    log_words: u32,
+    /// The share of the table that may be in RAM, in percent
+    #[arg(long, value_name = "PERCENT", default_value_t = 10, value_parser = clap::value_parser!(u8).range(7..=100))]
+    local: u8,
+    /// A run that has not made its 4 updates a word by then is cut short, and verified that far
+    #[arg(long, value_name = "TIME", default_value = "20s", value_parser = config::duration)]
+    limit: Duration,
+    /// The stores to measure. The benchmark starts the memory nodes
+    #[arg(long, value_delimiter = ',', default_value = "mem,tcp")]
+    stores: Vec<Store>,
+    /// The ways to reach them
+    #[arg(long, value_delimiter = ',', default_value = "paging,unbatched,batched")]
+    methods: Vec<Method>,
+}
+
+#[derive(Clone, Copy, Debug, ValueEnum)]
+enum Store {
+    Mem,
+    Shm,
+    Tcp,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, ValueEnum)]
+enum Method {
+    Paging,
+    Unbatched,
+    Batched,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Trial {
+    words: usize,
+    limit: Duration,
+    /// The method, the store and the budget, or else ordinary memory.
+    far: Option<(Method, String, usize)>,
+}
+
+pub fn compare(args: &Args) -> Result<()> {
+    let (words, limit) = (1usize << args.log_words, args.limit);
+    let (bytes, measure) =
+        (8 * words, |far| crate::Trial::Gups(Trial { words, limit, far }).in_child());
+    println!("GUPS on {}, {}% local; twin loads are emulated", Bytes(bytes as u64), args.local);
+    println!(
+        "{:<16}{:>11}{:>11}{:>12}{:>11}{:>10}{:>9}",
+        "", "updates", "ns each", "of local", "x paging", "pages in", "by line"
+    );
+    let local = measure(None)?;
+    let print = |name: String, it: Figure, paging: Option<Figure>| {
+        let speed_over = |other: Figure| other.nanos_each() / it.nanos_each();
+        let over_paging = paging.map_or("-".into(), |paging| format!("{:.1}", speed_over(paging)));
+        let (nanos, by_line) = (it.nanos_each(), 100 * it.line_accesses / it.work);
+        println!(
+            "{name:<16}{:>11}{nanos:>11.1}{:>12.4}{over_paging:>11}{:>10}{by_line:>8}%",
+            it.work,
+            speed_over(local),
+            it.pages_in
+        );
+    };
+    print("all-local".into(), local, None);
+    for store in &args.stores {
+        let directory = tempfile::tempdir()?;
+        let listen = match store {
+            Store::Mem => None,
+            Store::Shm => Some(format!("shm:{}/node", directory.path().display())),
+            Store::Tcp => Some("tcp://127.0.0.1:0".into()),
+        };
+        let mut paging = None;
+        for &method in &args.methods {
+            let node =
+                listen.as_ref().map(|url| Node::start(url, bytes + bytes / 16)).transpose()?;
+            let url = node.as_ref().map_or("mem:", |node| &node.url).to_owned();
+            let figure = measure(Some((method, url, bytes / 100 * usize::from(args.local))))?;
+            paging = paging.or((method == Method::Paging).then_some(figure));
+            print(format!("{store:?} {method:?}").to_lowercase(), figure, paging);
+        }
+    }
+    println!("every run verified with no errors");
+    Ok(())
+}
+
+/// Plain loads and stores, which are not even atomic.
+fn plainly(table: &mut [u64], limit: Duration) -> (u64, Duration) {
+    random_access::run(table.len(), limit, |indices, operands| {
+        (0..LOOK_AHEAD).for_each(|at| table[indices[at]] ^= operands[at]);
+    })
+}
+
+impl Trial {
+    pub fn run(self) -> Result<Figure> {
+        let Self { words, limit, far } = self;
+        let (table, figure) = match far {
+            Some((method, store, budget)) => {
+                Builder::new().local(budget).store(store).start()?;
+                in_far_memory(words, limit, method)?
+            }
+            None => {
+                let mut table = Vec::from_iter(0..words as u64);
+                let (work, time) = plainly(&mut table, limit);
+                (table, Figure { work, time, ..Figure::default() })
+            }
+        };
+        let errors = random_access::errors(table, figure.work);
+        ensure!(errors == 0, "verification found {errors} wrong words");
+        Ok(figure)
+    }
+}
+
+/// Returns a copy of the table in ordinary memory.
+fn in_far_memory(words: usize, limit: Duration, method: Method) -> Result<(Vec<u64>, Figure)> {
+    let mut table = FarVec::from_fn(words, |index| index as u64)?;
+    let (before, view) = (statistics()?, table.view_mut());
+    let (work, time) = match method {
+        Method::Paging => plainly(&mut table, limit),
+        Method::Unbatched => random_access::run(words, limit, |indices, operands| {
+            (0..LOOK_AHEAD).for_each(|at| _ = view.update(indices[at], Update::Xor, operands[at]));
+        }),
+        Method::Batched => random_access::run(words, limit, |indices, operands| {
+            view.update_all(Update::Xor, indices, operands).expect("the indices are in range");
+        }),
+    };
+    let after = statistics()?;
+    let pages_in = after.pages_in - before.pages_in;
+    let line_accesses = after.line_accesses - before.line_accesses;
+    table.advise(Advice::Sequential);
+    Ok((table.to_vec(), Figure { work, time, checksum: 0, pages_in, line_accesses }))
+}
