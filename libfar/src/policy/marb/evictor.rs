@@ -170,8 +170,13 @@ impl Evictor {
         let cutoff = self.history.clock().saturating_sub(grace(memory));
         let pages = &mut victims.pages;
         while let Some(idle) = (pages.len() < wanted).then(|| self.sampler.take_idle()).flatten() {
-            let before = pages.len();
-            self.sweep(idle.page.window(), idle.class, idle.since.min(cutoff), memory, pages);
+            let (before, window) = (pages.len(), idle.page.window());
+            // A stream with a stride can step over the sample, and will be back for it.
+            let stepped_over = |page| self.history.get(page).used_at > idle.since;
+            if idle.class.is_streamed() && window.pages().pages().any(stepped_over) {
+                continue;
+            }
+            self.sweep(window, idle.class, idle.since.min(cutoff), memory, pages);
             self.sampler.spend(pages.len() - before);
         }
         self.choose_used_by(cutoff, wanted, memory, pages);
