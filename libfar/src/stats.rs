@@ -5,6 +5,7 @@ use std::fs::{self, File};
 use std::io;
 use std::os::fd::{AsFd, AsRawFd};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use serde_json::{Map, Value};
@@ -47,7 +48,12 @@ counters! {
     Processes "processes" "Processes that had far memory.",
 }
 
-/// The counters.
+/// Fault latencies are counted in buckets of an eighth of an octave, from a nanosecond up.
+const BUCKETS_PER_OCTAVE: f64 = 8.0;
+const BUCKETS: usize = 36 * BUCKETS_PER_OCTAVE as usize;
+const WORDS: usize = Counter::ALL.len() + BUCKETS;
+
+/// The counters, and then the buckets.
 pub struct Stats(Mapping<AtomicU64>);
 
 /// Keeps a job's counters where its processes can find them.
@@ -60,14 +66,14 @@ pub struct Published {
 impl Stats {
     /// Counters for this process and its forked children alone.
     pub fn unpublished() -> io::Result<Self> {
-        Ok(Self(Mapping::shared(Counter::ALL.len())?))
+        Ok(Self(Mapping::shared(WORDS)?))
     }
 
     /// Counters that other programs can join for as long as this process keeps them published.
     pub fn publish() -> io::Result<(Self, Published)> {
         let name = format!("far-job-{:016x}", random_word());
         let file = File::from(memfd_create(name.as_str(), MFdFlags::MFD_CLOEXEC)?);
-        file.set_len(size_of::<AtomicU64>() as u64 * Counter::ALL.len() as u64)?;
+        file.set_len(size_of::<AtomicU64>() as u64 * WORDS as u64)?;
         let locator = format!("{name}@/proc/{}/fd/{}", std::process::id(), file.as_raw_fd());
         Ok((Self::map(&file)?, Published { _file: file, locator }))
     }
@@ -87,7 +93,7 @@ impl Stats {
 
     fn map(file: &File) -> io::Result<Self> {
         // SAFETY: the elements are atomic, and `publish` sized the file.
-        Ok(Self(unsafe { Mapping::of_file(file.as_fd(), Counter::ALL.len()) }?))
+        Ok(Self(unsafe { Mapping::of_file(file.as_fd(), WORDS) }?))
     }
 
     /// Adds to a counter.
@@ -107,6 +113,24 @@ impl Stats {
         self.0[counter as usize].load(Relaxed)
     }
 
+    /// Notes how long a handler took to load and map a page that a thread was waiting for.
+    pub fn note_fault_latency(&self, latency: Duration) {
+        let bucket = ((latency.as_nanos() as f64).log2() * BUCKETS_PER_OCTAVE) as usize;
+        self.0[Counter::ALL.len() + bucket.min(BUCKETS - 1)].fetch_add(1, Relaxed);
+    }
+
+    /// The latency that a `share` of those faults stayed within, to about 5%.
+    pub fn fault_latency(&self, share: f64) -> Option<Duration> {
+        let counts = self.0[Counter::ALL.len()..].iter().map(|count| count.load(Relaxed));
+        let (wanted, mut seen) = ((counts.clone().sum::<u64>() as f64 * share).max(1.0), 0);
+        let reaches = |count| {
+            seen += count;
+            seen as f64 >= wanted
+        };
+        let bucket = counts.map(reaches).position(|reached| reached)? as f64;
+        Some(Duration::from_nanos(((bucket + 0.5) / BUCKETS_PER_OCTAVE).exp2() as u64))
+    }
+
     fn prefetch_quality(&self) -> PrefetchQuality {
         let prefetched = self.get(Counter::PagesPrefetched);
         let hits = self.get(Counter::PrefetchHits).min(prefetched);
@@ -122,6 +146,12 @@ impl Stats {
         object.insert("prefetch_accuracy".into(), quality.accuracy.into());
         object.insert("prefetch_coverage".into(), quality.coverage.into());
         object.insert("prefetch_estimated".into(), true.into());
+        for (key, share) in [("fault_p50_ns", 0.5), ("fault_p99_ns", 0.99)] {
+            object.insert(
+                key.into(),
+                self.fault_latency(share).map(|time| time.as_nanos() as u64).into(),
+            );
+        }
         object.into()
     }
 
@@ -162,5 +192,21 @@ impl PrefetchQuality {
     pub fn new(prefetched: u64, hits: u64, remote_faults: u64) -> Self {
         let share_of = |whole: u64| hits as f64 / whole.max(1) as f64;
         Self { accuracy: share_of(prefetched), coverage: share_of(hits + remote_faults) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn latency_percentiles_are_close() {
+        let stats = Stats::unpublished().unwrap();
+        assert_eq!(stats.fault_latency(0.5), None);
+        (1..=1000).for_each(|micros| stats.note_fault_latency(Duration::from_micros(micros)));
+        for (share, micros) in [(0.5, 500.0), (0.99, 990.0)] {
+            let measured = stats.fault_latency(share).unwrap().as_secs_f64() * 1e6;
+            assert!((measured / micros - 1.0).abs() < 0.05, "{measured}");
+        }
     }
 }

@@ -3,6 +3,7 @@
 
 use std::slice;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
 
 use super::Pager;
 use super::budget::Room;
@@ -175,6 +176,7 @@ impl FaultServer {
             return false;
         };
         pager.stats.add(Counter::RemoteFaults, 1);
+        let began = Instant::now();
         self.channel.execute(&[Request::Load(at)], &mut |completion| match completion {
             Completion::Loaded { pages, .. } => {
                 pager.stats.add(Counter::PagesIn, 1);
@@ -182,6 +184,7 @@ impl FaultServer {
             }
             Completion::Failed { error, .. } => give_up(&mut self.claims[0], error),
         });
+        pager.stats.note_fault_latency(began.elapsed());
         self.recent_loads.rotate_right(1);
         self.recent_loads[0] = fault.page;
         self.recent_loads[1..].iter().any(|other| other.0.abs_diff(fault.page.0) <= NEAR)
