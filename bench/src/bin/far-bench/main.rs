@@ -1,0 +1,116 @@
+//! The benchmark: what far memory costs a program, against the same program all-local.
+
+mod mechanics;
+mod plot;
+mod programs;
+mod report;
+mod runner;
+mod workloads;
+
+use std::fs;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, ensure};
+use clap::{Parser, Subcommand};
+use report::{Report, Row};
+use runner::{Setting, Subject};
+
+/// Measure far against all-local runs, readahead and the kernel's floors. Run it on a quiet machine.
+#[derive(Parser)]
+struct Cli {
+    /// Smaller workloads at half their memory only, in under 3 minutes
+    #[arg(long)]
+    quick: bool,
+    /// Workloads, or "mechanics" [default: all]
+    #[arg(long, value_delimiter = ',')]
+    only: Vec<String>,
+    /// Percentages of a workload's memory that are local [default: 100,75,50,25,10]
+    #[arg(long, value_delimiter = ',', value_parser = clap::value_parser!(u64).range(5..=100))]
+    local: Vec<u64>,
+    /// Stores. A bare "tcp" or "shm" starts a memory node
+    #[arg(long, value_delimiter = ',', default_value = "mem:")]
+    store: Vec<String>,
+    /// Policies, such as the ablations marb-lru, marb-streams and marb-prefetch
+    #[arg(long, value_delimiter = ',', default_value = "marb,readahead")]
+    policy: Vec<String>,
+    /// The size of each synthetic workload [default: 256, or 96 with --quick]
+    #[arg(long, value_parser = clap::value_parser!(u64).range(32..))]
+    mib: Option<u64>,
+    /// Paired runs of each setting [default: 3, or 1 with --quick]
+    #[arg(long, value_parser = clap::value_parser!(u64).range(1..))]
+    repeats: Option<u64>,
+    /// Where the JSON and the plots go
+    #[arg(long, default_value = "target/bench")]
+    out: PathBuf,
+    #[command(subcommand)]
+    child: Option<Child>,
+}
+
+/// What the benchmark runs itself as.
+#[derive(Subcommand)]
+enum Child {
+    #[command(hide = true)]
+    Workload { name: String, mib: usize },
+    #[command(hide = true)]
+    Probe { name: String, mib: usize },
+}
+
+fn main() -> Result<()> {
+    let cli = Cli::parse();
+    match &cli.child {
+        Some(Child::Workload { name, mib }) => return workloads::run_here(name, *mib),
+        Some(Child::Probe { name, mib }) => return mechanics::probe_here(name, *mib),
+        None => {}
+    }
+    let mib = cli.mib.unwrap_or(if cli.quick { 96 } else { 256 });
+    let repeats = cli.repeats.unwrap_or(if cli.quick { 1 } else { 3 });
+    let default_shares = if cli.quick { vec![50] } else { vec![100, 75, 50, 25, 10] };
+    let shares = if cli.local.is_empty() { &default_shares } else { &cli.local };
+
+    let synthetic = workloads::ALL.iter().map(|&(name, _)| Subject::Synthetic(name));
+    let all: Vec<_> = synthetic.chain(programs::ALL.iter().map(Subject::Program)).collect();
+    let names: Vec<_> = all.iter().map(Subject::name).chain(["mechanics"]).collect();
+    for name in &cli.only {
+        ensure!(
+            names.contains(&name.as_str()),
+            "no workload {name:?}; there are {}",
+            names.join(", ")
+        );
+    }
+    let wanted = |name: &str| cli.only.is_empty() || cli.only.iter().any(|only| only == name);
+    let subjects: Vec<_> = all.into_iter().filter(|subject| wanted(subject.name())).collect();
+    subjects.iter().try_for_each(Subject::check_installed)?;
+    fs::create_dir_all(&cli.out).with_context(|| format!("cannot make {:?}", cli.out))?;
+
+    let mut report = Report { mib, repeats, floors: mechanics::floors()?, ..Report::default() };
+    let total = subjects.len() * cli.store.len() * shares.len() * cli.policy.len();
+    for store in &cli.store {
+        let node = runner::Store::open(store)?;
+        for subject in &subjects {
+            for (&percent, policy) in
+                shares.iter().flat_map(|s| cli.policy.iter().map(move |p| (s, p)))
+            {
+                eprintln!(
+                    "[{}/{total}] {} at {percent}% on {store}, {policy}",
+                    report.rows.len() + 1,
+                    subject.name()
+                );
+                let setting = Setting { percent, store: &node.url, policy };
+                let pairs =
+                    (0..repeats).map(|_| subject.run_pair(mib, setting)).collect::<Result<_>>()?;
+                report.rows.push(Row::new(subject.name(), store, setting, pairs));
+            }
+        }
+    }
+    if wanted("mechanics") {
+        report.mechanics = mechanics::measure(cli.quick)?;
+    }
+    print!("{report}");
+    fs::write(cli.out.join("results.json"), serde_json::to_string_pretty(&report)?)?;
+    plot::draw(&report, &cli.out.join("slowdown.svg"))?;
+    eprintln!(
+        "results and plots are in {:?}; for paging against twin-loads, run twin-load",
+        cli.out
+    );
+    Ok(())
+}

@@ -1,0 +1,77 @@
+//! Slowdown against local memory, with a panel for each workload.
+
+use std::path::Path;
+
+use anyhow::Result;
+use plotters::prelude::*;
+
+use crate::report::{Report, Row};
+
+const PANELS_ACROSS: usize = 4;
+const PANEL: (u32, u32) = (280, 210);
+const COLOURS: [RGBColor; 6] = [
+    RGBColor(0, 114, 178),
+    RGBColor(213, 94, 0),
+    RGBColor(0, 158, 115),
+    RGBColor(204, 121, 167),
+    RGBColor(230, 159, 0),
+    RGBColor(90, 90, 90),
+];
+
+/// The distinct values of `key`, in order of first appearance.
+fn distinct<'a, T: PartialEq>(rows: &'a [Row], key: impl Fn(&'a Row) -> T) -> Vec<T> {
+    rows.iter().map(key).fold(Vec::new(), |mut seen, value| {
+        if !seen.contains(&value) {
+            seen.push(value);
+        }
+        seen
+    })
+}
+
+pub fn draw(report: &Report, path: &Path) -> Result<()> {
+    let label = |row: &Row| format!("{}, {}", row.policy, row.store);
+    let (workloads, series) =
+        (distinct(&report.rows, |row| row.workload), distinct(&report.rows, label));
+    let down = workloads.len().div_ceil(PANELS_ACROSS).max(1);
+    let canvas =
+        SVGBackend::new(path, (PANEL.0 * PANELS_ACROSS as u32, PANEL.1 * down as u32 + 40))
+            .into_drawing_area();
+    canvas.fill(&WHITE)?;
+    let canvas = canvas
+        .titled("Time as a multiple of all-local, against % of memory local", ("sans-serif", 22))?;
+    for (index, (workload, panel)) in
+        workloads.iter().zip(canvas.split_evenly((down, PANELS_ACROSS))).enumerate()
+    {
+        let rows = || report.rows.iter().filter(|row| row.workload == *workload);
+        let top = rows().map(|row| row.spread[1]).fold(1.5, f64::max) * 1.1;
+        let mut chart = ChartBuilder::on(&panel)
+            .caption(workload, ("sans-serif", 17))
+            .margin(8)
+            .x_label_area_size(22)
+            .y_label_area_size(40)
+            .build_cartesian_2d(0u64..105, 0.0..top)?;
+        chart.configure_mesh().max_light_lines(0).x_labels(6).y_labels(5).draw()?;
+        for (name, &colour) in series.iter().zip(COLOURS.iter().cycle()) {
+            let rows = || rows().filter(|row| label(row) == *name);
+            let points = rows().map(|row| (row.local_percent, row.slowdown));
+            let bar = |row: &Row| {
+                PathElement::new(row.spread.map(|ratio| (row.local_percent, ratio)), colour)
+            };
+            chart.draw_series(rows().map(bar))?;
+            chart
+                .draw_series(points.clone().map(|point| Circle::new(point, 3, colour.filled())))?;
+            let line = chart.draw_series(LineSeries::new(points, colour.stroke_width(2)))?;
+            line.label(name).legend(move |(x, y)| {
+                PathElement::new([(x, y), (x + 16, y)], colour.stroke_width(2))
+            });
+        }
+        if index == 0 {
+            chart
+                .configure_series_labels()
+                .position(SeriesLabelPosition::LowerLeft)
+                .background_style(WHITE)
+                .draw()?;
+        }
+    }
+    Ok(canvas.present()?)
+}

@@ -1,0 +1,179 @@
+//! Runs a workload all-local and then under far, and checks that the results agree.
+
+use std::env;
+use std::net::TcpListener;
+use std::path::PathBuf;
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use tempfile::TempDir;
+
+use crate::programs::Program;
+
+/// What one run yields.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Run {
+    /// The same for every correct run.
+    pub digest: String,
+    pub seconds: f64,
+    pub peak_kib: u64,
+    /// The CPU time of far's threads, where the workload can report it.
+    pub pager_seconds: Option<f64>,
+    pub requests_per_second: Option<f64>,
+    pub request_p99_ms: Option<f64>,
+    pub stats: Value,
+}
+
+#[derive(Clone, Copy)]
+pub struct Setting<'a> {
+    pub percent: u64,
+    pub store: &'a str,
+    pub policy: &'a str,
+}
+
+pub enum Subject {
+    Synthetic(&'static str),
+    Program(&'static Program),
+}
+
+/// Makes commands that run in a scratch directory, under far or not.
+pub struct Launcher {
+    pub directory: TempDir,
+    flags: Option<Vec<String>>,
+}
+
+/// Another binary of this build.
+pub fn sibling(name: &str) -> Result<PathBuf> {
+    let path = env::current_exe()?.with_file_name(name);
+    ensure!(path.is_file(), "{path:?} is missing; run `cargo build --release --workspace`");
+    Ok(path)
+}
+
+/// Runs a command that must succeed, and returns what it printed.
+pub fn output(command: &mut Command) -> Result<String> {
+    let output =
+        command.stderr(Stdio::inherit()).output().with_context(|| format!("{command:?}"))?;
+    ensure!(output.status.success(), "{command:?}: {}", output.status);
+    Ok(String::from_utf8_lossy(&output.stdout).into_owned())
+}
+
+impl Launcher {
+    pub fn plain() -> Result<Self> {
+        Ok(Self { directory: tempfile::tempdir()?, flags: None })
+    }
+
+    pub fn far(local_kib: u64, store: &str, policy: &str) -> Result<Self> {
+        let flags = [
+            format!("--local={local_kib}K"),
+            format!("--store={store}"),
+            format!("--policy={policy}"),
+        ];
+        Ok(Self { flags: Some(flags.into()), ..Self::plain()? })
+    }
+
+    /// The command runs inside GNU time, which notes its peak memory.
+    pub fn command(&self, program: impl AsRef<std::ffi::OsStr>) -> Result<Command> {
+        let mut command = Command::new("time");
+        command.args(["--format=%M", "--output=peak"]).current_dir(&self.directory);
+        if let Some(flags) = &self.flags {
+            command.arg(sibling("far")?).arg("run").args(flags).args(["--stats-json=stats", "--"]);
+        }
+        command.arg(program);
+        Ok(command)
+    }
+
+    /// Adds what the launcher itself has learnt.
+    pub fn complete(&self, run: Run) -> Result<Run> {
+        let read = |name| std::fs::read_to_string(self.directory.path().join(name));
+        let stats =
+            if self.flags.is_some() { serde_json::from_str(&read("stats")?)? } else { Value::Null };
+        Ok(Run { peak_kib: read("peak")?.trim().parse()?, stats, ..run })
+    }
+
+    /// Runs this binary's own `workload` or `probe`.
+    pub fn run_self(&self, kind: &str, name: &str, mib: u64) -> Result<Run> {
+        let printed =
+            output(self.command(env::current_exe()?)?.args([kind, name, &mib.to_string()]))?;
+        self.complete(serde_json::from_str(&printed)?)
+    }
+}
+
+impl Subject {
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::Synthetic(name) => name,
+            Self::Program(program) => program.name,
+        }
+    }
+
+    pub fn check_installed(&self) -> Result<()> {
+        let needed = if let Self::Program(program) = self { program.command } else { "time" };
+        let path = env::var_os("PATH").unwrap_or_default();
+        let found = env::split_paths(&path).any(|directory| directory.join(needed).is_file());
+        ensure!(found, "{needed} is not installed; run `scripts/setup --bench`");
+        Ok(())
+    }
+
+    fn run(&self, launcher: &Launcher, mib: u64) -> Result<Run> {
+        match self {
+            Self::Synthetic(name) => launcher.run_self("workload", name, mib),
+            Self::Program(program) => launcher.complete((program.run)(launcher, mib)?),
+        }
+    }
+
+    /// The share is of the peak memory of the all-local run.
+    pub fn run_pair(&self, mib: u64, setting: Setting<'_>) -> Result<(Run, Run)> {
+        let local = self.run(&Launcher::plain()?, mib)?;
+        let budget = local.peak_kib * setting.percent / 100;
+        let far = self.run(&Launcher::far(budget, setting.store, setting.policy)?, mib)?;
+        ensure!(far.digest == local.digest, "{}: wrong result under far", self.name());
+        Ok((local, far))
+    }
+}
+
+/// A child that is killed on drop.
+pub struct Background(pub Child);
+
+impl Drop for Background {
+    fn drop(&mut self) {
+        let _ = self.0.kill().and_then(|()| self.0.wait());
+    }
+}
+
+pub fn await_ready(what: &str, mut ready: impl FnMut() -> bool) -> Result<()> {
+    let began = Instant::now();
+    while !ready() {
+        ensure!(began.elapsed() < Duration::from_secs(20), "{what} did not start");
+        std::thread::sleep(Duration::from_millis(20));
+    }
+    Ok(())
+}
+
+/// A store, with its memory node if it needs one.
+pub struct Store {
+    pub url: String,
+    _node: Option<(Background, TempDir)>,
+}
+
+impl Store {
+    pub fn open(name: &str) -> Result<Self> {
+        let directory = tempfile::tempdir()?;
+        let url = match name {
+            "tcp" => format!("tcp://{}", TcpListener::bind("127.0.0.1:0")?.local_addr()?),
+            "shm" => format!("shm:{}/node", directory.path().display()),
+            url => return Ok(Self { url: url.into(), _node: None }),
+        };
+        let far = sibling("far")?;
+        let mut serve = Command::new(&far);
+        let node = Background(
+            serve.args(["serve", "--size=4G", "--listen", &url]).stderr(Stdio::null()).spawn()?,
+        );
+        let answers =
+            || Command::new(&far).args(["status", &url]).output().is_ok_and(|o| o.status.success());
+        await_ready("the memory node", answers)?;
+        Ok(Self { url, _node: Some((node, directory)) })
+    }
+}
