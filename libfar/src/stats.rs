@@ -48,9 +48,9 @@ counters! {
     Processes "processes" "Processes that had far memory.",
 }
 
-/// Fault latencies are counted in buckets of an eighth of an octave, from a nanosecond up.
-const BUCKETS_PER_OCTAVE: f64 = 8.0;
-const BUCKETS: usize = 36 * BUCKETS_PER_OCTAVE as usize;
+/// Fault latencies are counted in eight buckets for each doubling, from 8 ns up. The arithmetic is
+/// on integers so that the preload library need not load libm.
+const BUCKETS: usize = 8 * 33;
 const WORDS: usize = Counter::ALL.len() + BUCKETS;
 
 /// The counters, and then the buckets.
@@ -115,11 +115,13 @@ impl Stats {
 
     /// Notes how long a handler took to load and map a page that a thread was waiting for.
     pub fn note_fault_latency(&self, latency: Duration) {
-        let bucket = ((latency.as_nanos() as f64).log2() * BUCKETS_PER_OCTAVE) as usize;
+        let nanos = latency.as_nanos().max(8);
+        let shift = nanos.ilog2() - 3;
+        let bucket = 8 * shift as usize + (nanos >> shift) as usize - 8;
         self.0[Counter::ALL.len() + bucket.min(BUCKETS - 1)].fetch_add(1, Relaxed);
     }
 
-    /// The latency that a `share` of those faults stayed within, to about 5%.
+    /// The latency that a `share` of those faults stayed within, to about 6%.
     pub fn fault_latency(&self, share: f64) -> Option<Duration> {
         let counts = self.0[Counter::ALL.len()..].iter().map(|count| count.load(Relaxed));
         let (wanted, mut seen) = ((counts.clone().sum::<u64>() as f64 * share).max(1.0), 0);
@@ -127,8 +129,8 @@ impl Stats {
             seen += count;
             seen as f64 >= wanted
         };
-        let bucket = counts.map(reaches).position(|reached| reached)? as f64;
-        Some(Duration::from_nanos(((bucket + 0.5) / BUCKETS_PER_OCTAVE).exp2() as u64))
+        let bucket = counts.map(reaches).position(|reached| reached)?;
+        Some(Duration::from_nanos((2 * (bucket as u64 % 8 + 8) + 1) << (bucket / 8) >> 1))
     }
 
     fn prefetch_quality(&self) -> PrefetchQuality {

@@ -15,6 +15,13 @@ CASE(no_descriptor_of_ours_shows_or_can_be_harmed) {
   CHECK(holds(filled(p, 2), 0, BIG, 2) && lseek(fd, 0, SEEK_END) == 0);
 }
 
+CASE(fork_with_no_descriptor_to_spare) {
+  char *p = big(1);
+  CHECK(!setrlimit(RLIMIT_NOFILE, &(struct rlimit){64, 128}));
+  while (dup(2) >= 0) {}
+  IN_CHILD(CHECK(holds(p, 0, BIG, 1) && dup(2) < 0));
+}
+
 static char *seen_by_handler;
 static void on_tick(int signal) {
   static size_t at;

@@ -5,6 +5,7 @@ use std::io::{IoSlice, IoSliceMut};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 
 use nix::errno::Errno;
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::socket::{
     AddressFamily, ControlMessage, ControlMessageOwned, MsgFlags, SockFlag, SockType, UnixAddr,
     bind, getsockname, recvmsg, sendmsg, socket,
@@ -96,10 +97,18 @@ fn datagram_socket() -> Result<OwnedFd, Errno> {
     socket(AddressFamily::Unix, SockType::Datagram, flags, None)
 }
 
+/// A program that has used up its descriptors may still fork, so this borrows one more.
+fn beyond_the_limit(open: fn() -> Result<OwnedFd, Errno>) -> Result<OwnedFd, Errno> {
+    let (soft, hard) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    setrlimit(Resource::RLIMIT_NOFILE, soft + 1, hard.max(soft + 1))?;
+    let opened = open();
+    setrlimit(Resource::RLIMIT_NOFILE, soft, hard).and(opened)
+}
+
 impl Parcel {
     /// An empty parcel. Make it, and drop it, on a thread of the program.
     pub fn new() -> Result<Self, Errno> {
-        let socket = datagram_socket()?;
+        let socket = datagram_socket().or_else(|_| beyond_the_limit(datagram_socket))?;
         bind(socket.as_raw_fd(), &UnixAddr::new_unnamed())?;
         let address = getsockname(socket.as_raw_fd())?;
         let label =

@@ -27,6 +27,7 @@ impl Space {
                 | libc::MADV_KEEPONFORK
                 | libc::MADV_DODUMP
                 | libc::MADV_HUGEPAGE
+                | libc::MADV_COLLAPSE
                 | libc::MADV_MERGEABLE
                 | MADV_GUARD_INSTALL
         )
