@@ -95,7 +95,7 @@ unsafe fn process_madvise(
     }
 }
 
-/// Before Linux 6.5, io_uring pins its buffers in a way that cannot wait for a fault.
+/// On Linux 6.1, io_uring pins its buffers in a way that cannot wait for a fault.
 unsafe fn registered_buffers(operation: u32, argument: *const usize, count: usize) -> Buffers {
     const BUFFERS: u32 = 0;
     const BUFFERS2: u32 = 15;
