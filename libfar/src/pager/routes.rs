@@ -67,6 +67,9 @@ impl Routes {
         }
         let table = Mapping::private(REGION.len())?;
         mm::hint(table.run(), Hint::WipeOnFork)?;
+        // Random access empties the TLB, and this keeps the table from adding a page walk.
+        // SAFETY: the advice discards nothing.
+        let _ = unsafe { mm::advise(table.run(), libc::MADV_HUGEPAGE) };
         Ok(self.table.get_or_init(|| table))
     }
 
@@ -90,4 +93,10 @@ impl Routes {
 #[inline]
 pub fn word_of(table: &[AtomicU64], page: PageNo) -> Option<&AtomicU64> {
     table.get(page.offset_from(REGION.start) as usize)
+}
+
+/// The route that the table has for a page, which may be none.
+#[inline]
+pub fn known(table: &[AtomicU64], page: PageNo) -> Route {
+    Route(word_of(table, page).map_or(0, |word| word.load(SeqCst)))
 }

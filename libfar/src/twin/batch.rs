@@ -1,5 +1,7 @@
 //! One operation on many elements of an array.
 
+use std::ops::Range;
+
 use super::{Action, Cell, Op, Width};
 
 /// The arrays of a gather, a scatter or an update. Elements are done in order.
@@ -43,7 +45,7 @@ impl Batch {
 
     /// The positions.
     #[inline]
-    pub fn all(&self) -> std::ops::Range<usize> {
+    pub fn all(&self) -> Range<usize> {
         0..self.len
     }
 
@@ -61,16 +63,22 @@ impl Batch {
         }
     }
 
+    /// The elements at some positions.
+    #[inline]
+    pub fn cells(&self, positions: Range<usize>) -> impl Iterator<Item = Cell> {
+        assert!(positions.end <= self.len);
+        let Self { base, width, indices, .. } = *self;
+        positions.map(move |at| {
+            // SAFETY: there are `len` indices.
+            let index = unsafe { indices.add(at).read() };
+            Cell { address: base.wrapping_add(index.wrapping_mul(width as usize)), width }
+        })
+    }
+
     /// The element at a position.
     #[inline]
     pub fn cell(&self, at: usize) -> Cell {
-        assert!(at < self.len);
-        // SAFETY: there are `len` indices.
-        let index = unsafe { self.indices.add(at).read() };
-        Cell {
-            address: self.base.wrapping_add(index.wrapping_mul(self.width as usize)),
-            width: self.width,
-        }
+        self.cells(at..at + 1).next().expect("one position")
     }
 
     /// What is to be done to it.

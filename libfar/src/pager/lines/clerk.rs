@@ -45,7 +45,8 @@ impl Accepted {
 
 impl Clerk {
     pub fn new(lines: &'static Lines) -> Result<Self, StoreError> {
-        let relay = Relay::new(lines.pager.store.channel(Lane::Background)?);
+        let channel = || lines.pager.store.channel(Lane::Background);
+        let relay = Relay::new([channel()?, channel()?]);
         Ok(Self { lines, relay, claims: FxHashMap::default() })
     }
 

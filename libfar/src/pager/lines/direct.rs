@@ -53,6 +53,12 @@ pub struct Visit<'a> {
     sequence: Sequence,
 }
 
+#[inline(always)]
+fn prefetch(word: *const AtomicU64) {
+    // SAFETY: a prefetch never faults.
+    unsafe { _mm_prefetch::<_MM_HINT_T0>(word.cast()) }
+}
+
 impl<'a> Visit<'a> {
     pub fn core(self) -> usize {
         self.sequence.core
@@ -60,8 +66,8 @@ impl<'a> Visit<'a> {
 
     /// The way to a page, good while the term lasts.
     #[inline(always)]
-    fn route(&self, routes: &[AtomicU64], term: Term<'_>, page: PageNo, write: bool) -> Route {
-        let known = Route(routes::word_of(routes, page).map_or(0, |word| word.load(SeqCst)));
+    fn route(&self, term: Term<'_>, page: PageNo, write: bool) -> Route {
+        let known = routes::known(self.direct.routes, page);
         if known.allows(write) { known } else { self.find_route(term, page, write, known) }
     }
 
@@ -126,7 +132,7 @@ impl<'a> Visit<'a> {
     pub fn access(self, cell: Cell, action: Action) -> Option<u64> {
         loop {
             let term = self.direct.lease.take(self.sequence, action.writes()).locked();
-            let route = self.route(self.direct.routes, term, cell.page(), action.writes());
+            let route = self.route(term, cell.page(), action.writes());
             if !route.is_to_store() {
                 return None;
             }
@@ -161,14 +167,26 @@ impl<'a> Visit<'a> {
     fn group(self, batch: Batch, first: usize, declined: &mut usize, real: &mut Mappings) -> usize {
         let (write, table) = (batch.op() != Op::Load, self.direct.routes);
         let term = self.direct.lease.take(self.sequence, write);
-        let (group, mut routes) = (first..batch.all().end, [Route(0); IN_FLIGHT]);
-        for (route, at) in routes.iter_mut().zip(group.clone()) {
-            let cell = batch.cell(at);
-            *route = self.route(table, term, cell.page(), write);
-            // SAFETY: a prefetch never faults.
-            unsafe { _mm_prefetch::<_MM_HINT_T0>(route.word(cell).cast()) };
+        let group = first..batch.all().end.min(first + IN_FLIGHT);
+        let (mut routes, mut common) = ([Route(0); IN_FLIGHT], Route(u64::MAX));
+        // The fewer instructions this loop has, the more page walks the processor overlaps.
+        for (route, cell) in routes.iter_mut().zip(batch.cells(group.clone())) {
+            *route = routes::known(table, cell.page());
+            common.0 &= route.0;
+            prefetch(route.word(cell));
         }
+        if !common.allows(write) {
+            let all = routes.iter_mut().zip(batch.cells(group.clone()));
+            for (route, cell) in all.filter(|(route, _)| !route.allows(write)) {
+                *route = self.route(term, cell.page(), write);
+                prefetch(route.word(cell));
+            }
+        }
+        let mut next_group = batch.cells(group.end..batch.all().end);
         for (&route, at) in routes.iter().zip(group.clone()) {
+            if let Some(word) = next_group.next().and_then(|it| routes::word_of(table, it.page())) {
+                prefetch(word);
+            }
             if !route.is_to_store() {
                 real.perform_in(&batch, at);
                 *declined += 1;
@@ -178,7 +196,7 @@ impl<'a> Visit<'a> {
                 return at;
             }
         }
-        group.end.min(first + IN_FLIGHT)
+        group.end
     }
 }
 

@@ -68,11 +68,12 @@ impl Meter {
     }
 
     fn sample(&self, pages: impl Iterator<Item = PageNo>, clerk: &Bell) {
-        let far = pages.filter(|&page| self.pager.table.peek(page).place() == Place::Far);
+        // The entry is looked at last, as that is a cache miss.
+        let is_far = |&page: &PageNo| self.pager.table.peek(page).place() == Place::Far;
         let note = |page: PageNo| {
             self.hot[self.hot_count.fetch_add(1, Relaxed) % HOT_PLACES].store(page.0, Relaxed)
         };
-        if far.filter(|&page| self.heat.sample(page)).map(note).count() > 0 {
+        if pages.filter(|&page| self.heat.sample(page)).filter(is_far).map(note).count() > 0 {
             clerk.ring();
         }
     }

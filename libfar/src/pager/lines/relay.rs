@@ -14,9 +14,11 @@ const AT_ONCE: usize = super::desk::PLACES;
 /// Lines are spread over this many caches, which is four entries for each line in flight.
 const CACHES: usize = 256;
 const ENTRIES: usize = 16;
+/// A smaller batch takes less time than waking a second thread does.
+const WORTH_SHARING: usize = 256;
 
 pub struct Relay {
-    channel: Box<dyn Channel>,
+    channels: [Box<dyn Channel>; 2],
     caches: Vec<LoadValueCache<ENTRIES>>,
     queued: Vec<(Cell, Ticket)>,
     /// Each line of the gather in hand. It stands for the processor's cache, whose copies are
@@ -36,14 +38,23 @@ fn cache_of(line: u64) -> usize {
 }
 
 impl Relay {
-    pub fn new(channel: Box<dyn Channel>) -> Self {
-        Self { channel, caches: Vec::new(), queued: Vec::new(), lines: FxHashMap::default() }
+    pub fn new(channels: [Box<dyn Channel>; 2]) -> Self {
+        Self { channels, caches: Vec::new(), queued: Vec::new(), lines: FxHashMap::default() }
     }
 
+    /// A node serves each channel on one thread, which spends its time on cache misses. So a large
+    /// batch is shared between two, by page, which keeps the requests for any one word in order.
     pub fn execute(&mut self, batch: &[LineRequest], report: LineReport<'_>) {
-        if !batch.is_empty() {
-            self.channel.submit_lines(batch);
-            self.channel.complete_lines(batch, report);
+        let mut shares: [(Vec<usize>, Vec<LineRequest>); 2] = Default::default();
+        for (index, &request) in batch.iter().enumerate() {
+            let which = if batch.len() < WORTH_SHARING { 0 } else { request.at.slot.0 % 2 };
+            shares[which as usize].extend([(index, request)]);
+        }
+        let used = self.channels.iter_mut().zip(&shares).filter(|(_, share)| !share.0.is_empty());
+        let mut used = Vec::from_iter(used);
+        used.iter_mut().for_each(|(channel, (_, requests))| channel.submit_lines(requests));
+        for (channel, (indices, requests)) in used {
+            channel.complete_lines(requests, &mut |at, reply| report(indices[at], reply));
         }
     }
 
