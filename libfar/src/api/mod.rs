@@ -14,7 +14,7 @@
 //! let view = table.view_mut();
 //! view.update_all(Update::Add, &[7, 3_000_000, 7], &[1, 2, 3])?;
 //! assert_eq!(view.load(7), 11);
-//! assert_eq!(statistics()?.pages_in, 0);
+//! assert_eq!(statistics()?.line_accesses, 4);
 //! assert_eq!(table[3_000_000], 3_000_002);
 //! # Ok::<(), libfar::api::Error>(())
 //! ```
