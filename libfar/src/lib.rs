@@ -14,6 +14,8 @@ pub mod store;
 
 pub mod stats;
 
+pub mod panel;
+
 pub mod policy;
 
 pub mod trace;

@@ -35,6 +35,7 @@ counters! {
     PagesOut "pages_out" "Pages written to the store.",
     PeakLocalBytes "peak_local_bytes" "The most far memory that any one process held in RAM.",
     BudgetBytes "budget_bytes" "The largest budget of any process.",
+    SuggestedBudgetBytes "suggested_budget_bytes" "The budget in the thrashing notice, or 0.",
     FirstTouchFaults "first_touch_faults" "Faults served with zeros.",
     WriteFaults "write_faults" "First writes to a clean page.",
     SampleFaults "sample_faults" "Faults on a page that was parked to see whether it is used.",
@@ -51,10 +52,14 @@ counters! {
 /// Fault latencies are counted in eight buckets for each doubling, from 8 ns up. The arithmetic is
 /// on integers so that the preload library need not load libm.
 const BUCKETS: usize = 8 * 33;
-const WORDS: usize = Counter::ALL.len() + BUCKETS;
+pub(crate) const WORDS: usize = Counter::ALL.len() + BUCKETS;
 
 /// The counters, and then the buckets.
-pub struct Stats(Mapping<AtomicU64>);
+pub struct Stats {
+    job: Mapping<AtomicU64>,
+    /// What this process has added to each.
+    own: [AtomicU64; WORDS],
+}
 
 /// Keeps a job's counters where its processes can find them.
 pub struct Published {
@@ -66,7 +71,7 @@ pub struct Published {
 impl Stats {
     /// Counters for this process and its forked children alone.
     pub fn unpublished() -> io::Result<Self> {
-        Ok(Self(Mapping::shared(WORDS)?))
+        Ok(Self::new(Mapping::shared(WORDS)?))
     }
 
     /// Counters that other programs can join for as long as this process keeps them published.
@@ -93,24 +98,48 @@ impl Stats {
 
     fn map(file: &File) -> io::Result<Self> {
         // SAFETY: the elements are atomic, and `publish` sized the file.
-        Ok(Self(unsafe { Mapping::of_file(file.as_fd(), WORDS) }?))
+        Ok(Self::new(unsafe { Mapping::of_file(file.as_fd(), WORDS) }?))
+    }
+
+    fn new(job: Mapping<AtomicU64>) -> Self {
+        Self { job, own: [const { AtomicU64::new(0) }; WORDS] }
+    }
+
+    fn add_to_word(&self, index: usize, amount: u64) {
+        self.job[index].fetch_add(amount, Relaxed);
+        self.own[index].fetch_add(amount, Relaxed);
+    }
+
+    /// What this process has added since [`Stats::restart_own`].
+    pub fn own(&self) -> Reading {
+        Reading::of(&self.own)
+    }
+
+    /// Disowns what a forked child's parent added.
+    pub fn restart_own(&self) {
+        self.own.iter().for_each(|count| count.store(0, Relaxed));
+    }
+
+    /// Sets a counter if it is still zero. Returns whether it was.
+    pub fn set_once(&self, counter: Counter, value: u64) -> bool {
+        self.job[counter as usize].compare_exchange(0, value, Relaxed, Relaxed).is_ok()
     }
 
     /// Adds to a counter.
     pub fn add(&self, counter: Counter, amount: usize) {
-        self.0[counter as usize].fetch_add(amount as u64, Relaxed);
+        self.add_to_word(counter as usize, amount as u64);
     }
 
     /// Raises a high-water mark.
     pub fn raise(&self, counter: Counter, level: Bytes) {
         if self.get(counter) < level.0 {
-            self.0[counter as usize].fetch_max(level.0, Relaxed);
+            self.job[counter as usize].fetch_max(level.0, Relaxed);
         }
     }
 
     /// Reads a counter.
     pub fn get(&self, counter: Counter) -> u64 {
-        self.0[counter as usize].load(Relaxed)
+        self.job[counter as usize].load(Relaxed)
     }
 
     /// Notes how long a handler took to load and map a page that a thread was waiting for.
@@ -118,25 +147,16 @@ impl Stats {
         let nanos = latency.as_nanos().max(8);
         let shift = nanos.ilog2() - 3;
         let bucket = 8 * shift as usize + (nanos >> shift) as usize - 8;
-        self.0[Counter::ALL.len() + bucket.min(BUCKETS - 1)].fetch_add(1, Relaxed);
+        self.add_to_word(Counter::ALL.len() + bucket.min(BUCKETS - 1), 1);
     }
 
     /// The latency that a `share` of those faults stayed within, to about 6%.
     pub fn fault_latency(&self, share: f64) -> Option<Duration> {
-        let counts = self.0[Counter::ALL.len()..].iter().map(|count| count.load(Relaxed));
-        let (wanted, mut seen) = ((counts.clone().sum::<u64>() as f64 * share).max(1.0), 0);
-        let reaches = |count| {
-            seen += count;
-            seen as f64 >= wanted
-        };
-        let bucket = counts.map(reaches).position(|reached| reached)?;
-        Some(Duration::from_nanos((2 * (bucket as u64 % 8 + 8) + 1) << (bucket / 8) >> 1))
+        Reading::of(&self.job).fault_latency(share)
     }
 
     fn prefetch_quality(&self) -> PrefetchQuality {
-        let prefetched = self.get(Counter::PagesPrefetched);
-        let hits = self.get(Counter::PrefetchHits).min(prefetched);
-        PrefetchQuality::new(prefetched, hits, self.get(Counter::RemoteFaults))
+        Reading::of(&self.job).prefetch_quality()
     }
 
     /// The figures as one JSON object.
@@ -177,6 +197,53 @@ impl Stats {
             let _ = write!(table, "\n  {name:<15}{value}");
             table
         })
+    }
+}
+
+/// The counters and the buckets as they were at one moment, or their growth between two.
+pub struct Reading(pub(crate) [u64; WORDS]);
+
+impl Reading {
+    pub(crate) fn of(words: &[AtomicU64]) -> Self {
+        Self(std::array::from_fn(|index| words[index].load(Relaxed)))
+    }
+
+    /// What has been added after `earlier`.
+    pub fn since(&self, earlier: &Self) -> Self {
+        Self(std::array::from_fn(|index| self.0[index].saturating_sub(earlier.0[index])))
+    }
+
+    /// One counter.
+    pub fn get(&self, counter: Counter) -> u64 {
+        self.0[counter as usize]
+    }
+
+    /// The middle of each bucket in seconds, and its count.
+    fn buckets(&self) -> impl Iterator<Item = (f64, f64)> {
+        let middle = |bucket: usize| ((2 * (bucket % 8 + 8) + 1) << (bucket / 8)) as f64 / 2e9;
+        let counts = self.0[Counter::ALL.len()..].iter().enumerate();
+        counts.map(move |(bucket, &count)| (middle(bucket), count as f64))
+    }
+
+    /// See [`Stats::fault_latency`].
+    pub fn fault_latency(&self, share: f64) -> Option<Duration> {
+        let mut left = (self.buckets().map(|(_, count)| count).sum::<f64>() * share).max(1.0);
+        self.buckets().find_map(|(seconds, count)| {
+            left -= count;
+            (left <= 0.0).then(|| Duration::from_secs_f64(seconds))
+        })
+    }
+
+    /// The sum of the latencies.
+    pub fn fault_time(&self) -> Duration {
+        Duration::from_secs_f64(self.buckets().map(|(seconds, count)| seconds * count).sum())
+    }
+
+    /// Accuracy and coverage, as estimated.
+    pub fn prefetch_quality(&self) -> PrefetchQuality {
+        let prefetched = self.get(Counter::PagesPrefetched);
+        let hits = self.get(Counter::PrefetchHits).min(prefetched);
+        PrefetchQuality::new(prefetched, hits, self.get(Counter::RemoteFaults))
     }
 }
 

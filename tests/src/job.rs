@@ -114,7 +114,10 @@ impl Job {
     ) -> Outcome {
         let running = Running::start(self.command.arg(program).args(arguments));
         meanwhile(&running);
-        let outcome = running.finish();
+        let mut outcome = running.finish();
+        // Most jobs here are starved on purpose, and whether one is told so depends on the clock.
+        let lines = outcome.stderr.split_inclusive('\n');
+        outcome.stderr = lines.filter(|line| !line.contains(" is thrashing in ")).collect();
         let stats = fs::read(self.directory.path().join("stats.json")).unwrap_or_default();
         Outcome { stats: serde_json::from_slice(&stats).unwrap_or_default(), ..outcome }
     }

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::time::{Duration, Instant};
 
 use crate::addr::WINDOW_PAGES;
-use crate::config::Bytes;
+use crate::config::{Bytes, MIN_LOCAL};
 use crate::os::futex::Bell;
 use crate::stats::{Counter, Stats};
 use crate::store::CHANNEL_BUFFER_PAGES;
@@ -16,10 +16,12 @@ const PATIENCE: Duration = Duration::from_millis(500);
 const PATIENCE_IN_FORK: Duration = Duration::from_millis(2);
 /// The fetcher's channel buffer, and a few pages for each other thread and for overdrafts.
 const BUFFER_PAGES: usize = CHANNEL_BUFFER_PAGES + 32;
+/// Faults wait while the budget is exceeded, so it shrinks only this much at a time.
+const SQUEEZE_PAGES: usize = Bytes(128 << 20).pages();
 
 pub struct Budget {
     /// What is left for the program's pages.
-    capacity: usize,
+    capacity: AtomicUsize,
     overhead: usize,
     used: AtomicUsize,
     /// Resident pages that cannot be evicted.
@@ -63,7 +65,7 @@ impl Budget {
         stats.raise(Counter::BudgetBytes, size);
         let overhead = other_buffers + BUFFER_PAGES;
         Self {
-            capacity: size.pages() - overhead,
+            capacity: AtomicUsize::new(size.pages() - overhead),
             overhead,
             used: AtomicUsize::new(0),
             held: AtomicUsize::new(0),
@@ -76,12 +78,39 @@ impl Budget {
     }
 
     pub fn size(&self) -> Bytes {
-        Bytes::of_pages(self.capacity + self.overhead)
+        Bytes::of_pages(self.whole_capacity() + self.overhead)
+    }
+
+    /// The size of the pages that are in RAM.
+    pub fn used(&self) -> Bytes {
+        Bytes::of_pages(self.used.load(SeqCst))
+    }
+
+    /// The smallest size to which it can be moved. The buffers stay as they were first made.
+    pub fn least_size(&self) -> Bytes {
+        Bytes(Bytes::of_pages(2 * self.overhead).0.next_multiple_of(MIN_LOCAL.0)).min(self.size())
+    }
+
+    /// Grows to `size`, or takes one step down to it.
+    pub fn move_towards(&self, size: Bytes) {
+        let (capacity, used) = (self.whole_capacity(), self.used.load(SeqCst));
+        let wanted = size.max(self.least_size()).pages() - self.overhead;
+        let next = wanted.max(used.saturating_sub(SQUEEZE_PAGES).min(capacity));
+        if next != capacity {
+            self.capacity.store(next, SeqCst);
+            self.stats.raise(Counter::BudgetBytes, self.size());
+            self.note_growth(used > self.limit());
+            self.room_made.ring();
+        }
+    }
+
+    fn whole_capacity(&self) -> usize {
+        self.capacity.load(SeqCst)
     }
 
     /// The room for pages that can come and go.
     pub fn capacity(&self) -> usize {
-        self.limit().saturating_sub(self.held.load(SeqCst)).max(self.capacity / 4)
+        self.limit().saturating_sub(self.held.load(SeqCst)).max(self.whole_capacity() / 4)
     }
 
     pub fn is_outgrown(&self) -> bool {
@@ -90,12 +119,12 @@ impl Budget {
 
     /// Pages that cannot leave never take the last quarter, or the rest would only thrash.
     fn limit(&self) -> usize {
-        self.capacity.max(self.held.load(SeqCst) + self.capacity / 4)
+        self.whole_capacity().max(self.held.load(SeqCst) + self.whole_capacity() / 4)
     }
 
     /// The room that the evictor keeps free. It starts when half of that is gone.
     fn headroom(&self) -> usize {
-        (self.capacity / 64).clamp(32, 4 * WINDOW_PAGES)
+        (self.whole_capacity() / 64).clamp(32, 4 * WINDOW_PAGES)
     }
 
     /// How many pages the evictor should take now, if `incoming` more are about to be reserved.

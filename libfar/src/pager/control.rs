@@ -8,6 +8,7 @@ use nix::errno::Errno;
 use super::Pager;
 use super::entry::Flag;
 use super::fault::FaultServer;
+use super::watch::Watchman;
 use crate::addr::Run;
 use crate::os::futex::Bell;
 use crate::os::uffd::Fault;
@@ -28,7 +29,7 @@ pub struct Errand {
 impl Pager {
     /// The body of the control thread.
     pub(super) fn control(&self, mut server: FaultServer) -> ! {
-        let mut maintained = Instant::now();
+        let (mut maintained, mut watchman) = (Instant::now(), Watchman::new(self));
         loop {
             let heard = self.chores.listen();
             let work = self.errand.work.lock().unwrap().take();
@@ -41,6 +42,7 @@ impl Pager {
                 self.swap.invalidate_retired(server.channel());
                 if maintained.elapsed() >= CHORE_INTERVAL {
                     self.store.maintain();
+                    watchman.make_rounds();
                     maintained = Instant::now();
                 }
             }

@@ -12,6 +12,7 @@
 
 mod advisor;
 mod budget;
+mod census;
 mod control;
 mod crew;
 mod entry;
@@ -29,6 +30,8 @@ mod shadow;
 mod start;
 mod swap;
 mod table;
+mod thrashing;
+mod watch;
 
 use std::fs::File;
 use std::sync::Mutex;
@@ -49,6 +52,7 @@ use crate::os::futex::Bell;
 use crate::os::mapping::Mapping;
 use crate::os::uffd::Uffd;
 use crate::os::{diag, mm};
+use crate::panel::Panel;
 use crate::policy::Access;
 use crate::stats::Stats;
 use crate::store::Store;
@@ -83,6 +87,8 @@ pub struct Pager {
     errand: control::Errand,
     chores: Bell,
     stats: &'static Stats,
+    panel: Panel,
+    arrivals: thrashing::Arrivals,
 }
 
 impl Pager {
@@ -183,6 +189,7 @@ impl Pager {
             for claim in &mut claims[at..at + done] {
                 if !claim.entry.has(Flag::Resident) {
                     room.spend();
+                    self.arrivals.note(claim.frame);
                 }
                 claim.entry = claim.entry.arrived(writable);
             }

@@ -18,6 +18,7 @@ use super::parking::ParkingLot;
 use super::shadow::Shadow;
 use super::swap::SwapSpace;
 use super::table::{MAX_FRAMES, PageTable};
+use super::thrashing::Arrivals;
 use super::{Pager, crew};
 use crate::addr::Run;
 use crate::config::{Bytes, Config};
@@ -26,6 +27,7 @@ use crate::os::futex::Bell;
 use crate::os::mapping::Mapping;
 use crate::os::uffd::{Uffd, UffdError};
 use crate::os::{sched, thread};
+use crate::panel::Panel;
 use crate::stats::{Counter, Stats};
 use crate::store::{self, Inheritance, Lane, Store, StoreError};
 use crate::trace::filter::{FilterTable, Source};
@@ -127,6 +129,8 @@ impl Bequest {
         budget: Bytes,
     ) -> Result<&'static Pager, StartError> {
         let Self { parent, parcel, token } = self;
+        // `far limit` may have changed it since.
+        let budget = if parent.recording.is_some() { budget } else { parent.budget.size() };
         let label = parcel.label();
         let pager = launch(config, budget, parent.stats, move || {
             let mut descriptors = descriptors::go_private(Some(label))?;
@@ -149,6 +153,7 @@ fn launch(
     stats: &'static Stats,
     gather: impl FnOnce() -> Result<Parts, StartError> + Send + 'static,
 ) -> Result<&'static Pager, StartError> {
+    stats.restart_own();
     let (outcome, ready) = leak((Mutex::new(None), Bell::default()));
     thread::spawn(c"far-control", move || {
         let assembled = gather().and_then(|parts| assemble(parts, config, budget, stats));
@@ -206,6 +211,8 @@ fn assemble(
         errand: Default::default(),
         chores: Bell::default(),
         stats,
+        panel: Panel::new()?,
+        arrivals: Arrivals::new()?,
     })
 }
 

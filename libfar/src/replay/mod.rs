@@ -2,6 +2,7 @@
 
 mod belady;
 mod cache;
+mod curve;
 mod lackey;
 mod simulator;
 
@@ -9,6 +10,7 @@ use std::collections::BTreeMap;
 use std::io::{self, BufRead};
 use std::ops::Add;
 
+pub use curve::Point;
 pub use lackey::LackeyError;
 use rustc_hash::FxHashSet;
 use simulator::{Sight, Simulator};

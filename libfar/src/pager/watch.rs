@@ -1,0 +1,84 @@
+//! The pager's side of the [`crate::panel`], and the notice to a job that thrashes.
+
+use std::time::{Duration, Instant};
+
+use super::Pager;
+use super::census::Census;
+use super::thrashing::{Period, Streak};
+use crate::config::Bytes;
+use crate::os::diag;
+use crate::panel::Gauge;
+use crate::stats::{Counter, Reading};
+
+/// The control thread, in its role of keeping the panel current.
+pub struct Watchman<'a> {
+    pager: &'a Pager,
+    streak: Streak,
+    period_began: Instant,
+    before: Reading,
+}
+
+impl<'a> Watchman<'a> {
+    pub fn new(pager: &'a Pager) -> Self {
+        let mut watchman = Self {
+            pager,
+            streak: Streak::default(),
+            period_began: Instant::now(),
+            before: pager.stats.own(),
+        };
+        watchman.make_rounds();
+        watchman
+    }
+
+    pub fn make_rounds(&mut self) {
+        let Pager { budget, stats, table, panel, .. } = self.pager;
+        // A recording holds only if its window stays as the file says.
+        if self.pager.recording.is_none() {
+            panel.set(Gauge::LeastBudget, budget.least_size());
+            if let wanted @ Bytes(1..) = panel.get(Gauge::WantedBudget) {
+                budget.move_towards(wanted);
+            }
+            self.look_for_thrashing();
+        }
+        panel.set_reading(&stats.own());
+        panel.set(Gauge::Local, budget.used());
+        panel.set(Gauge::Budget, budget.size());
+        if panel.take_map_request() {
+            let Census { cells, mapped, far } = Census::take(table);
+            panel.set_cells(&cells);
+            panel.set(Gauge::Far, far);
+            panel.set(Gauge::Mapped, mapped);
+        }
+    }
+
+    fn look_for_thrashing(&mut self) {
+        let Pager { stats, arrivals, .. } = self.pager;
+        let length = self.period_began.elapsed();
+        if stats.get(Counter::SuggestedBudgetBytes) > 0 {
+            arrivals.stop();
+        } else if length >= Duration::from_secs(1) {
+            let now = stats.own();
+            let added = now.since(&self.before);
+            let (stalled, remote_faults) = (added.fault_time(), added.get(Counter::RemoteFaults));
+            let period = Period { length, stalled, remote_faults };
+            (self.period_began, self.before) = (Instant::now(), now);
+            if let Some(pages) = self.streak.extend(period, arrivals) {
+                self.suggest_budget(Bytes::of_pages(pages));
+            }
+        }
+    }
+
+    fn suggest_budget(&self, refetched: Bytes) {
+        let Pager { budget, stats, table, .. } = self.pager;
+        // Pages that never left RAM may be in use too, but no page can count twice.
+        let in_use = budget.size().0 + refetched.0.min(Census::take(table).far.0);
+        let mebibytes = (in_use + in_use / 8).div_ceil(1 << 20);
+        if stats.set_once(Counter::SuggestedBudgetBytes, mebibytes << 20) {
+            let (pid, size) = (std::process::id(), budget.size());
+            diag::warn(format_args!(
+                "process {pid} is thrashing in {size}; an estimated --local {mebibytes}M would \
+                 serve, or now: far limit {pid} {mebibytes}M"
+            ));
+        }
+    }
+}
