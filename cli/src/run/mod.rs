@@ -1,7 +1,6 @@
 //! `far run`.
 
 mod flags;
-mod library;
 mod supervise;
 mod target;
 
@@ -17,6 +16,8 @@ use libfar::os::diag;
 use libfar::os::uffd::Uffd;
 use libfar::runtime::job::Job;
 use libfar::{space, store};
+
+use crate::library;
 
 /// The exit status when far itself fails.
 pub const OWN_FAILURE: u8 = 125;

@@ -1,16 +1,20 @@
 //! `far replay`.
 
-use std::fs::File;
-use std::io::{self, BufReader, Write};
+mod curve;
+
+use std::fs::{self, File};
+use std::io::{self, BufReader};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result, ensure};
+use curve::Curve;
 use libfar::config::{Bytes, PolicyName, Size};
 use libfar::os::diag;
 use libfar::replay::{Contender, MIN_PAGES, Tally, Trace};
-use libfar::trace::file::window_for;
-use serde_json::{Map, json};
+use serde_json::{Map, Value, json};
+
+use crate::output;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -26,6 +30,12 @@ pub struct Args {
     /// Also replay MARB's ablations, and marb with only what it sees of a running program
     #[arg(long)]
     all: bool,
+    /// Also show remote faults at each tenth of what the trace touches
+    #[arg(long)]
+    curve: bool,
+    /// The same, and draw that curve in FILE
+    #[arg(long, value_name = "FILE")]
+    svg: Option<PathBuf>,
     /// Print one JSON object instead of a table
     #[arg(long)]
     json: bool,
@@ -52,7 +62,8 @@ pub fn main(args: Args) -> Result<ExitCode> {
         Size::Percent(share) => Bytes((footprint.0 as f64 * share / 100.0) as u64).max(least),
     };
     ensure!(local >= least, "--local is {local}; give at least {least}");
-    if let Some(window) = trace.budget.map(window_for).filter(|&window| local < window) {
+    let window = trace.resolution();
+    if local < window {
         diag::warn(format_args!(
             "the recording does not show reuse within {window}, so the counts are low"
         ));
@@ -60,8 +71,26 @@ pub fn main(args: Args) -> Result<ExitCode> {
 
     let replay = |(label, contender)| io::Result::Ok((label, trace.replay(contender, local)?));
     let results: Vec<_> = contenders(args.all).into_iter().map(replay).collect::<Result<_, _>>()?;
-    let report = if args.json { as_json } else { as_table };
-    io::stdout().write_all(report(&trace, local, &results).as_bytes())?;
+    let wants_curve = args.curve || args.svg.is_some();
+    let curve = wants_curve.then(|| Curve::of(&trace, contenders(args.all))).transpose()?;
+    if let Some((path, curve)) = args.svg.zip(curve.as_ref()) {
+        fs::write(&path, curve.svg()?).with_context(|| format!("cannot write {path:?}"))?;
+    }
+    let report = if args.json {
+        let mut report = as_json(&trace, local, &results);
+        if let Some(curve) = curve {
+            report["curve"] = curve.json();
+        }
+        format!("{report:#}\n")
+    } else {
+        let hint = || "For faults against local memory, add --curve or --svg FILE.\n".into();
+        format!(
+            "{}\n{}",
+            as_table(&trace, local, &results),
+            curve.map_or_else(hint, |it| it.table())
+        )
+    };
+    output::print(&report)?;
     Ok(ExitCode::SUCCESS)
 }
 
@@ -95,7 +124,7 @@ fn as_table(trace: &Trace, local: Bytes, results: &[(&str, Tally)]) -> String {
     )
 }
 
-fn as_json(trace: &Trace, local: Bytes, results: &[(&str, Tally)]) -> String {
+fn as_json(trace: &Trace, local: Bytes, results: &[(&str, Tally)]) -> Value {
     let entry = |&(label, tally): &(&str, Tally)| {
         let figures = json!({
             "remote_faults": tally.remote_faults,
@@ -106,11 +135,10 @@ fn as_json(trace: &Trace, local: Bytes, results: &[(&str, Tally)]) -> String {
         });
         (label.to_owned(), figures)
     };
-    let report = json!({
+    json!({
         "references": references(trace),
         "footprint_bytes": trace.footprint().0,
         "local_bytes": local.0,
         "policies": Map::from_iter(results.iter().map(entry)),
-    });
-    format!("{report:#}\n")
+    })
 }

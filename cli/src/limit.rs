@@ -1,0 +1,70 @@
+//! `far limit`.
+
+use std::io::ErrorKind;
+use std::process::ExitCode;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, bail, ensure};
+use libfar::config::{Bytes, MIN_LOCAL, Size};
+use libfar::panel::{Gauge, Panel};
+
+use crate::{output, processes};
+
+/// How long to wait for the processes to say that they have the new budget.
+const PATIENCE: Duration = Duration::from_secs(3);
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// A process of the job. Its descendants get the new budget too
+    pid: u32,
+    /// Far pages that each process may hold in RAM: 512M, 1.5G, 50%
+    #[arg(allow_negative_numbers = true)]
+    size: Size,
+}
+
+pub fn main(Args { pid, size }: Args) -> Result<ExitCode> {
+    let size = Bytes::of_pages(size.resolve().pages());
+    ensure!(size >= MIN_LOCAL, "that budget is too small; give at least {MIN_LOCAL}, as in 512M");
+    let panels = panels_of_job(pid)?;
+    for (pid, panel) in &panels {
+        let least = panel.get(Gauge::LeastBudget);
+        ensure!(least > Bytes(0), "process {pid} has a fixed budget; run it without --trace");
+        ensure!(size >= least, "process {pid} needs room for its buffers; give at least {least}");
+    }
+    let before = Vec::from_iter(panels.iter().map(|(_, panel)| panel.get(Gauge::Budget)));
+    panels.iter().for_each(|(_, panel)| panel.set(Gauge::WantedBudget, size));
+
+    let began = Instant::now();
+    for ((pid, panel), before) in panels.iter().zip(before) {
+        while panel.get(Gauge::Budget) != size && began.elapsed() < PATIENCE {
+            std::thread::sleep(Duration::from_millis(20));
+        }
+        let progress = match panel.get(Gauge::Budget) {
+            now if now == size => String::new(),
+            now if now == before => " (not yet: it takes effect when the process runs)".into(),
+            now => format!(" (at {now} so far)"),
+        };
+        output::print(&format!("process {pid}: budget {before} -> {size}{progress}\n"))?;
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+fn panels_of_job(leader: u32) -> Result<Vec<(u32, Panel)>> {
+    let mut panels = Vec::new();
+    for pid in processes::family(leader) {
+        match Panel::of_process(pid) {
+            Ok(panel) => panels.extend(panel.map(|panel| (pid, panel))),
+            Err(error) if error.kind() == ErrorKind::PermissionDenied => {
+                bail!("only its owner or root may limit process {pid}; try sudo")
+            }
+            Err(_) if pid == leader => bail!("there is no process {pid}; `far top` lists the jobs"),
+            // It has just ended.
+            Err(_) => {}
+        }
+    }
+    ensure!(
+        !panels.is_empty(),
+        "process {leader} has no far memory, nor have its children; `far top` lists those that do"
+    );
+    Ok(panels)
+}

@@ -1,0 +1,37 @@
+//! The ways to install far, each used from outside the checkout.
+
+use std::fs::{self, Permissions};
+use std::os::unix::fs::PermissionsExt;
+use std::process::Command;
+use std::time::Duration;
+
+use far_tests::{Running, artifact, program, repository};
+use tempfile::TempDir;
+
+/// Runs a script of `tests/install` in a directory that all users can read.
+fn script(name: &str) {
+    let directory = scratch();
+    let mut command = Command::new("bash");
+    command.args(["-eux", "-o", "pipefail"]).arg(repository().join("tests/install").join(name));
+    command.current_dir(&directory).env("CHECKOUT", repository()).env("BUILT", artifact(""));
+    for (name, _) in std::env::vars().filter(|(name, _)| name.starts_with("CARGO_PKG_")) {
+        command.env_remove(name);
+    }
+    fs::copy(program("load.c"), directory.path().join("load")).unwrap();
+    let outcome = Running::start(&mut command).finish_within(Duration::from_secs(900));
+    assert!(outcome.status.success(), "{}{}", outcome.stdout, outcome.stderr);
+}
+
+fn scratch() -> TempDir {
+    tempfile::Builder::new().permissions(Permissions::from_mode(0o755)).tempdir().unwrap()
+}
+
+#[test]
+fn the_package_installs_works_and_goes() {
+    script("deb.sh");
+}
+
+#[test]
+fn a_build_runs_from_a_path_that_ld_preload_cannot_name() {
+    script("awkward-path.sh");
+}
