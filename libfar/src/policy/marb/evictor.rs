@@ -130,7 +130,8 @@ impl Evictor {
     pub fn reclassify_as_stream(&mut self, page: PageNo) {
         let note = self.history.get(page);
         if !note.class.is_away() {
-            self.file(page, Note { class: Class::Kept, credit: 0, ..note });
+            let credit = u8::from(note.is_unused_prefetch() && self.parts.streams_first);
+            self.file(page, Note { class: Class::Kept, credit, ..note });
         }
     }
 
@@ -148,6 +149,7 @@ impl Evictor {
                 false
             }
             Class::Swept => age < memory.capacity() as u64 / 16,
+            _ if note.is_unused_prefetch() => false,
             // A write that follows the read which fetched the page is the same use.
             _ => age > grace(memory) || note.credit > 0,
         };
@@ -187,7 +189,10 @@ impl Evictor {
 
     /// The last resort, which spares no page for being young.
     pub fn choose_any(&mut self, wanted: usize, memory: &dyn Memory, victims: &mut Victims) {
-        self.choose_used_by(self.history.clock(), wanted, memory, &mut victims.pages);
+        // The first round may only use up credit.
+        for _ in 0..2 {
+            self.choose_used_by(self.history.clock(), wanted, memory, &mut victims.pages);
+        }
     }
 
     fn choose_used_by(

@@ -138,7 +138,7 @@ impl Prefetcher {
         let mut hits = 0;
         flow.misses += usize::from(evictor.history.class(access.page).is_away());
         for page in (flow.head..=step).map(|step| flow.page(step)) {
-            hits += usize::from(evictor.history.class(page) == Class::Prefetched);
+            hits += usize::from(evictor.history.get(page).is_unused_prefetch());
             evictor.used_by_stream(page, page == access.page);
         }
         memory.count_hits(hits);

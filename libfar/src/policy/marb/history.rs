@@ -47,6 +47,14 @@ pub struct Note {
     pub used_at: u64,
 }
 
+impl Note {
+    /// A page whose stream ended short of it keeps a credit, as another stream may yet use it.
+    pub fn is_unused_prefetch(self) -> bool {
+        self.class == Class::Prefetched
+            || matches!(self.class, Class::Kept | Class::Expected) && self.credit > 0
+    }
+}
+
 pub struct History {
     windows: FxHashMap<WindowNo, Box<[u32; WINDOW_PAGES]>>,
     /// Counts the pages that were seen or inferred to be used.

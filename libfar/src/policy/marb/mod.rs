@@ -11,7 +11,6 @@ mod stream_table;
 
 use evictor::Evictor;
 use flow::Prefetcher;
-use history::Class;
 use stream_table::{Sighting, StreamTable};
 
 use super::{Access, Memory, Policy, Victims};
@@ -66,7 +65,7 @@ impl Policy for Marb {
             }
             _ if sampled => {}
             _ => {
-                if evictor.history.class(page) == Class::Prefetched {
+                if evictor.history.get(page).is_unused_prefetch() {
                     memory.count_hits(1);
                 }
                 evictor.used_at_random(page, memory);
