@@ -31,3 +31,5 @@ pub mod space;
 pub mod runtime;
 
 pub mod api;
+
+pub use api::*;

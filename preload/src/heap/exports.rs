@@ -37,7 +37,6 @@ extern "C" fn malloc_for(bytes: usize, caller: usize) -> usize {
 extern "C" fn calloc_for(count: usize, size: usize, caller: usize) -> usize {
     match count.checked_mul(size) {
         Some(bytes) => allocate(Wanted { zeroed: true, ..plain(bytes, caller) }),
-        None if host::answers_probe(count, size) => 0,
         None => fail(Errno::ENOMEM),
     }
 }

@@ -1,6 +1,7 @@
 //! The allocator that the program would have had without us.
 
-use std::ffi::c_void;
+use std::ffi::{CStr, c_void};
+use std::mem::MaybeUninit;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use super::{ALIGNMENT, Wanted};
@@ -13,8 +14,7 @@ static REALLOC: Next = Next::new(c"realloc");
 static FREE: Next = Next::new(c"free");
 static USABLE_SIZE: Next = Next::new(c"malloc_usable_size");
 
-/// Arguments of `calloc` that overflow, and that no program passes.
-const PROBE: usize = usize::MAX - 0xfa2;
+const RTLD_DL_SYMENT: i32 = 1;
 
 static LIBC: Code = Code::unknown();
 static LOADER: Code = Code::unknown();
@@ -69,21 +69,22 @@ pub fn identify() {
         MAPS_ITS_OWN.store(brands.iter().any(|&brand| allocator.contains(brand as usize)), Relaxed);
     }
 
-    // Comparing addresses would mistake an executable's PLT entry for a definition.
-    IN_EXECUTABLE.store(true, Relaxed);
-    let errno = nix::errno::Errno::last();
-    // SAFETY: every process has a `calloc`, and it fails with these arguments.
-    unsafe {
-        type Calloc = extern "C" fn(usize, usize) -> usize;
-        let calloc = libc::dlsym(libc::RTLD_DEFAULT, c"calloc".as_ptr());
-        std::mem::transmute::<*mut c_void, Calloc>(calloc)(PROBE, PROBE);
-    }
-    errno.set();
+    IN_EXECUTABLE.store(is_defined_before_ours(c"calloc"), Relaxed);
 }
 
-/// Whether a call of `calloc` is the one that tests who gets such calls.
-pub fn answers_probe(count: usize, size: usize) -> bool {
-    [count, size] == [PROBE; 2] && IN_EXECUTABLE.swap(false, Relaxed)
+fn is_defined_before_ours(name: &CStr) -> bool {
+    let ours = Code::unknown();
+    ours.locate(identify as *mut c_void);
+    let (mut info, mut symbol) = (MaybeUninit::uninit(), std::ptr::null::<libc::Elf64_Sym>());
+    // SAFETY: the name is a C string, and the loader sets `symbol` to null or to one of its entries.
+    unsafe {
+        let first = libc::dlsym(libc::RTLD_DEFAULT, name.as_ptr());
+        // An executable that merely takes the function's address has an undefined symbol there.
+        !ours.contains(first as usize)
+            && libc::dladdr1(first, info.as_mut_ptr(), (&raw mut symbol).cast(), RTLD_DL_SYMENT)
+                != 0
+            && symbol.as_ref().is_some_and(|symbol| symbol.st_shndx != 0)
+    }
 }
 
 /// Whether the executable defines `malloc` itself, so that ours is never called.

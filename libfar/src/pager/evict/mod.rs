@@ -37,6 +37,8 @@ pub struct Evictor {
     process: Option<OwnedFd>,
     victims_were_clean: bool,
     held: Vec<PageNo>,
+    /// The buffers of system calls for whose sake some pages are held.
+    obeyed: Vec<Run>,
     retry_at: Instant,
     /// Evictions until the policy's view is next checked against the page table.
     until_stocktaking: usize,
@@ -55,6 +57,7 @@ impl Evictor {
                 .filter(|fd| unsafe { mm::discard_many(fd.as_fd(), &[]) }),
             victims_were_clean: false,
             held: Vec::new(),
+            obeyed: Vec::new(),
             retry_at: Instant::now(),
             until_stocktaking: 0,
         })
@@ -76,7 +79,8 @@ impl Evictor {
     fn step(&mut self) -> Option<Duration> {
         let is_resident = |entry: Entry| entry.has(Flag::Resident);
         self.pager.eviction_order.carry_out(|pages| _ = self.evict(pages, is_resident));
-        if !self.held.is_empty() && Instant::now() >= self.retry_at {
+        let call_ended = self.obeyed.iter().any(|hold| !self.pager.holds.current().contains(hold));
+        if call_ended || !self.held.is_empty() && Instant::now() >= self.retry_at {
             self.retry_held();
         }
         match self.pager.budget.shortfall(0) {
@@ -128,6 +132,7 @@ impl Evictor {
         let mut held = std::mem::take(&mut self.held);
         held.sort_unstable();
         held.dedup();
+        self.obeyed.clear();
         self.writer.forget_failure();
         for pages in held.chunks(WINDOW_PAGES) {
             self.evict_batch(pages, is_held);
@@ -157,9 +162,10 @@ impl Evictor {
         let (tried, holds) = (claims.len(), pager.holds.current());
         let [mut staying, mut clean, mut dirty] = [const { Vec::new() }; 3];
         for claim in claims {
-            let in_use = holds.iter().any(|hold| hold.contains(claim.page));
+            let in_use = holds.iter().find(|hold| hold.contains(claim.page));
+            self.obeyed.extend(in_use.filter(|hold| !self.obeyed.contains(hold)));
             match claim.entry {
-                entry if in_use || entry.has(Flag::Pinned) => staying.push(claim),
+                entry if in_use.is_some() || entry.has(Flag::Pinned) => staying.push(claim),
                 entry if !entry.has(Flag::Dirty) => clean.push(claim),
                 entry if self.writer.is_hopeless(entry) => staying.push(claim),
                 _ => dirty.push(claim),
