@@ -20,8 +20,8 @@ use libfar::store::{SharedPage, StoreError};
 use crate::client::Client;
 
 const PATIENCE: Duration = Duration::from_secs(10);
-/// The most pages that one rebalancing moves, so that a client's admission does not wait long.
-const MOST_AT_ONCE: usize = 1 << 17;
+/// How long one rebalancing may take, since a client's admission waits for it.
+const A_WHILE: Duration = Duration::from_secs(1);
 
 /// A queue pair connected to itself.
 struct Loopback {
@@ -120,8 +120,8 @@ impl Depot {
             _ => (shelved + queued) / 2,
         };
         let want = if target > shelved { Want::Room } else { Want::Pages };
-        let mut left = target.abs_diff(shelved).min(MOST_AT_ONCE);
-        while left > 0 {
+        let (mut left, started) = (target.abs_diff(shelved), Instant::now());
+        while left > 0 && started.elapsed() < A_WHILE {
             let Some(mut tray) = shelf.claim(link, want)? else { break };
             let (before, room) = (tray.pages.len(), tray.room());
             let taken = match want {
