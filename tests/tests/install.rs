@@ -1,7 +1,8 @@
-//! The ways to install far, each used from outside the checkout.
+//! The three ways to install far, each used from outside the checkout.
 
 use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
 use std::process::Command;
 use std::time::Duration;
 
@@ -14,6 +15,7 @@ fn script(name: &str) {
     let mut command = Command::new("bash");
     command.args(["-eux", "-o", "pipefail"]).arg(repository().join("tests/install").join(name));
     command.current_dir(&directory).env("CHECKOUT", repository()).env("BUILT", artifact(""));
+    command.env("CACHE", Path::new(env!("CARGO_TARGET_TMPDIR")).join("install"));
     for (name, _) in std::env::vars().filter(|(name, _)| name.starts_with("CARGO_PKG_")) {
         command.env_remove(name);
     }
@@ -24,6 +26,11 @@ fn script(name: &str) {
 
 fn scratch() -> TempDir {
     tempfile::Builder::new().permissions(Permissions::from_mode(0o755)).tempdir().unwrap()
+}
+
+#[test]
+fn cargo_installs_the_command_and_fetches_the_crate_by_git_url() {
+    script("cargo.sh");
 }
 
 #[test]

@@ -10,6 +10,7 @@ use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit};
 
 use super::Finding;
 use super::Verdict::{Failure, Fine, Warning};
+use crate::library::Source;
 
 /// Less than this is too little for the buffers of a job with several RDMA connections.
 const AMPLE_MEMLOCK: u64 = 64 << 20;
@@ -66,8 +67,9 @@ fn userfaultfd() -> Vec<Finding> {
 }
 
 fn library() -> Finding {
-    match crate::library::find() {
-        Ok(path) => Finding::new(Fine, "library", path.display()),
+    match Source::find() {
+        Ok(Source::Bundle(_)) => Finding::new(Fine, "library", "carried inside far"),
+        Ok(Source::File(path)) => Finding::new(Fine, "library", path.display()),
         Err(error) => Finding::new(Failure, "library", error),
     }
 }

@@ -7,17 +7,40 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
+use far_bundle::BUNDLE;
 
 const NAME: &str = "libfar_preload.so";
 
-/// It is next to `far` in a checkout, or in `../lib/far` in a package.
-pub fn find() -> Result<PathBuf> {
-    let far = env::current_exe().context("cannot find far's own path")?;
-    let beside = far.with_file_name(NAME);
-    let packaged = far.ancestors().nth(2).map(|prefix| prefix.join("lib/far").join(NAME));
-    [beside.clone()].into_iter().chain(packaged).find(|path| path.is_file()).with_context(|| {
-        format!("{beside:?} is missing; build it with `cargo build --release --workspace`")
-    })
+/// Where this `far` gets the library from.
+pub enum Source {
+    /// Itself, as after `cargo install`.
+    Bundle(&'static far_bundle::Bundle),
+    /// A file: next to it in a checkout, or in `../lib/far` in a package.
+    File(PathBuf),
+}
+
+impl Source {
+    pub fn find() -> Result<Self> {
+        if let Some(bundle) = &BUNDLE {
+            return Ok(Self::Bundle(bundle));
+        }
+        let far = env::current_exe().context("cannot find far's own path")?;
+        let beside = far.with_file_name(NAME);
+        let packaged = far.ancestors().nth(2).map(|prefix| prefix.join("lib/far").join(NAME));
+        let found = [beside.clone()].into_iter().chain(packaged).find(|path| path.is_file());
+        found.map(Self::File).with_context(|| {
+            format!("{beside:?} is missing; build it with `cargo build --release --workspace`")
+        })
+    }
+
+    /// A path that `LD_PRELOAD` can name, and that outlasts this process.
+    fn into_path(self) -> Result<PathBuf> {
+        match self {
+            Self::Bundle(bundle) => shelf::place(bundle.digest, bundle.bytes),
+            Self::File(path) if fits_in_list(&path) => Ok(path),
+            Self::File(path) => shelf::place_copy(&path),
+        }
+    }
 }
 
 /// The dynamic loader splits `LD_PRELOAD` at spaces and colons, and expands what follows a `$`.
@@ -27,9 +50,7 @@ fn fits_in_list(path: &Path) -> bool {
 
 /// The value of `LD_PRELOAD` for the job: our library, and then whatever was there.
 pub fn preload_list() -> Result<OsString> {
-    let path = find()?;
-    let mut list =
-        if fits_in_list(&path) { path } else { shelf::place_copy(&path)? }.into_os_string();
+    let mut list = Source::find()?.into_path()?.into_os_string();
     if let Some(existing) = env::var_os("LD_PRELOAD").filter(|existing| !existing.is_empty()) {
         list.push(":");
         list.push(existing);
