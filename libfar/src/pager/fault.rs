@@ -18,7 +18,7 @@ use crate::store::{Channel, Completion, Lane, Request, StoreError};
 
 /// The most pages that one fault populates or makes writable. They fit in a core's own cache.
 pub const LONGEST_RUN: usize = 128;
-/// The policy's thread is woken for faults this near each other, since they may be a stream.
+/// The policy's thread is woken for three faults this near each other, since they may be a stream.
 const NEAR: usize = 64;
 /// For other faults it is woken only once in this many records, because a wake-up is dear.
 const RECORDS_PER_WAKE: usize = 2048;
@@ -28,7 +28,7 @@ pub struct FaultServer {
     channel: Box<dyn Channel>,
     /// The faulting page, and then its neighbours in the order that the program will reach them.
     claims: Vec<Claim>,
-    recent_loads: [PageNo; 8],
+    recent_loads: [PageNo; 16],
     unannounced: usize,
 }
 
@@ -187,7 +187,8 @@ impl FaultServer {
         pager.stats.note_fault_latency(began.elapsed());
         self.recent_loads.rotate_right(1);
         self.recent_loads[0] = fault.page;
-        self.recent_loads[1..].iter().any(|other| other.0.abs_diff(fault.page.0) <= NEAR)
+        let is_near = |other: &&PageNo| other.0.abs_diff(fault.page.0) <= NEAR;
+        self.recent_loads.iter().filter(is_near).count() >= 3
     }
 
     fn announce(&mut self, urgent: bool) {
