@@ -85,7 +85,7 @@ fn main() -> Result<()> {
     let mut report = Report { mib, repeats, floors: mechanics::floors()?, ..Report::default() };
     let total = subjects.len() * cli.store.len() * shares.len() * cli.policy.len();
     for store in &cli.store {
-        let node = runner::Store::open(store)?;
+        let (url, _node) = runner::open_store(store)?;
         for subject in &subjects {
             for (&percent, policy) in
                 shares.iter().flat_map(|s| cli.policy.iter().map(move |p| (s, p)))
@@ -95,7 +95,7 @@ fn main() -> Result<()> {
                     report.rows.len() + 1,
                     subject.name()
                 );
-                let setting = Setting { percent, store: &node.url, policy };
+                let setting = Setting { percent, store: &url, policy };
                 let pairs =
                     (0..repeats).map(|_| subject.run_pair(mib, setting)).collect::<Result<_>>()?;
                 report.rows.push(Row::new(subject.name(), store, setting, pairs));

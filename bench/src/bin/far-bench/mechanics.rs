@@ -5,6 +5,7 @@ use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
+use far_bench::median;
 use libfar::addr::{FrameNo, Page, PageNo};
 use libfar::os::heap::RuntimeHeap;
 use libfar::os::mapping::Mapping;
@@ -14,7 +15,7 @@ use libfar::trace::reverse_table::{Owner, PageSize, ReverseTable};
 use nix::sched::{CpuSet, sched_getcpu, sched_setaffinity};
 use nix::unistd::{ForkResult, Pid, fork};
 
-use crate::report::{Figure, median};
+use crate::report::Figure;
 use crate::runner::{Background, Launcher, Run, sibling};
 use crate::workloads::{digest, noise, pager_seconds};
 

@@ -6,12 +6,6 @@ use serde::Serialize;
 
 use crate::runner::{Run, Setting};
 
-pub fn median(values: impl Iterator<Item = f64>) -> f64 {
-    let mut values: Vec<_> = values.collect();
-    values.sort_by(f64::total_cmp);
-    values[values.len() / 2]
-}
-
 #[derive(Serialize)]
 pub struct Figure {
     pub name: String,

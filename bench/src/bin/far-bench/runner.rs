@@ -1,12 +1,12 @@
 //! Runs a workload all-local and then under far, and checks that the results agree.
 
 use std::env;
-use std::net::TcpListener;
 use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use far_bench::node::Node;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use tempfile::TempDir;
@@ -152,28 +152,11 @@ pub fn await_ready(what: &str, mut ready: impl FnMut() -> bool) -> Result<()> {
     Ok(())
 }
 
-/// A store, with its memory node if it needs one.
-pub struct Store {
-    pub url: String,
-    _node: Option<(Background, TempDir)>,
-}
-
-impl Store {
-    pub fn open(name: &str) -> Result<Self> {
-        let directory = tempfile::tempdir()?;
-        let url = match name {
-            "tcp" => format!("tcp://{}", TcpListener::bind("127.0.0.1:0")?.local_addr()?),
-            "shm" => format!("shm:{}/node", directory.path().display()),
-            url => return Ok(Self { url: url.into(), _node: None }),
-        };
-        let far = sibling("far")?;
-        let mut serve = Command::new(&far);
-        let node = Background(
-            serve.args(["serve", "--size=4G", "--listen", &url]).stderr(Stdio::null()).spawn()?,
-        );
-        let answers =
-            || Command::new(&far).args(["status", &url]).output().is_ok_and(|o| o.status.success());
-        await_ready("the memory node", answers)?;
-        Ok(Self { url, _node: Some((node, directory)) })
+/// The URL for a store's name, and the memory node that it needs, if any.
+pub fn open_store(name: &str) -> Result<(String, Option<Node>)> {
+    if !matches!(name, "tcp" | "shm") {
+        return Ok((name.into(), None));
     }
+    let node = Node::start("4G")?;
+    Ok((if name == "tcp" { &node.tcp } else { &node.shm }.to_string(), Some(node)))
 }

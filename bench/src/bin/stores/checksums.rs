@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use anyhow::{Result, ensure};
 
-use crate::node::{Node, far};
+use far_bench::node::{Node, far};
 
 const WORDS: u64 = 128 << 17;
 const PAIRS: usize = 41;

@@ -1,7 +1,6 @@
 //! Benchmarks of the stores. Each compares things that it measures in the same run.
 
 mod checksums;
-mod node;
 mod transport;
 mod utilisation;
 

@@ -10,17 +10,13 @@ use libfar::config::{Config, NodeUrl};
 use libfar::store::odrp::{Chain, Engine};
 use libfar::store::{Channel, Completion, Lane, Request, Slot, SwapAddr, remote};
 
-use crate::node::Node;
+use far_bench::median;
+use far_bench::node::Node;
 
 const PAGES: usize = 1 << 16;
 const BATCH: usize = 512;
 const ROUND_TRIPS: usize = 5000;
 const ROUNDS: usize = 9;
-
-fn median(mut values: Vec<f64>) -> f64 {
-    values.sort_by(f64::total_cmp);
-    values[values.len() / 2]
-}
 
 /// Microseconds for each of `count` things that `work` does.
 fn time(count: usize, work: impl FnOnce() -> Result<()>) -> Result<f64> {
@@ -152,11 +148,9 @@ pub fn main() -> Result<()> {
         tcp.push(round(&node, &node.tcp, &source)?);
         shm.push(round(&node, &node.shm, &source)?);
     }
-    let of = |rounds: &[Round], figure: &dyn Fn(&Round) -> f64| {
-        median(rounds.iter().map(figure).collect())
-    };
+    let of = |rounds: &[Round], figure: &dyn Fn(&Round) -> f64| median(rounds.iter().map(figure));
     let [sleeping, polling, cold, cached] =
-        [0, 1, 2, 3].map(|at| median(bare.iter().map(|it| it[at]).collect()));
+        [0, 1, 2, 3].map(|at| median(bare.iter().map(|it| it[at])));
     let demand = of(&tcp, &|round| round.demand);
     println!("Microseconds a page, the median of {ROUNDS} rounds. The RNIC is emulated.\n");
     println!("bare ping-pong   {sleeping:.1} sleeping, {polling:.1} polling");

@@ -16,7 +16,7 @@ use libfar::store::wire::{Answer, Connection, Identity, Intent, Limit, Mode, han
 use nix::sys::signal::{Signal, killpg};
 use nix::unistd::Pid;
 
-use crate::node::{Node, far};
+use far_bench::node::{Node, far};
 
 const SLAB_PAGES: usize = 256;
 /// The node gives out the lowest ids, and each program is one process.

@@ -9,8 +9,8 @@ use libfar::config::{self, Bytes};
 use serde::{Deserialize, Serialize};
 
 use crate::Figure;
-use crate::node::Node;
 use crate::random_access::{self, LOOK_AHEAD};
+use far_bench::node::Node;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -76,17 +76,15 @@ pub fn compare(args: &Args) -> Result<()> {
     };
     print("all-local".into(), local, None);
     for store in &args.stores {
-        let directory = tempfile::tempdir()?;
-        let listen = match store {
-            Store::Mem => None,
-            Store::Shm => Some(format!("shm:{}/node", directory.path().display())),
-            Store::Tcp => Some("tcp://127.0.0.1:0".into()),
-        };
         let mut paging = None;
         for &method in &args.methods {
-            let node =
-                listen.as_ref().map(|url| Node::start(url, bytes + bytes / 16)).transpose()?;
-            let url = node.as_ref().map_or("mem:", |node| &node.url).to_owned();
+            let start = || Node::start(&(bytes + bytes / 16).to_string());
+            let node = (!matches!(store, Store::Mem)).then(start).transpose()?;
+            let url = match (store, &node) {
+                (Store::Shm, Some(node)) => node.shm.to_string(),
+                (_, Some(node)) => node.tcp.to_string(),
+                (_, None) => "mem:".into(),
+            };
             let figure = measure(Some((method, url, bytes / 100 * usize::from(args.local))))?;
             paging = paging.or((method == Method::Paging).then_some(figure));
             print(format!("{store:?} {method:?}").to_lowercase(), figure, paging);

@@ -5,7 +5,6 @@
 mod array;
 mod graph;
 mod gups;
-mod node;
 mod paper;
 mod random_access;
 

@@ -15,14 +15,18 @@ pub fn far() -> Result<Command> {
     Ok(far)
 }
 
+/// A running node, which is killed on drop.
 pub struct Node {
+    /// Its address on loopback.
     pub tcp: NodeUrl,
+    /// Its socket.
     pub shm: NodeUrl,
     process: Child,
     _directory: tempfile::TempDir,
 }
 
 impl Node {
+    /// Starts one that lends `size`.
     pub fn start(size: &str) -> Result<Self> {
         let directory = tempfile::tempdir()?;
         let shm = NodeUrl::Shm(directory.path().join("node"));
@@ -43,6 +47,7 @@ impl Node {
         })
     }
 
+    /// Asks it what it holds.
     pub fn status(&self) -> Result<Status> {
         Ok(remote::status(&self.shm, &Config::default())?)
     }
