@@ -15,16 +15,23 @@ fn target() -> PathBuf {
     env::current_exe().unwrap().ancestors().nth(3).unwrap().to_owned()
 }
 
+/// For a command that runs cargo. Build scripts watch some of the variables that cargo gives a
+/// test, and would have everything built again.
+pub fn outside_cargo(command: &mut Command) -> &mut Command {
+    let is_watched =
+        |name: &str| name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_");
+    env::vars()
+        .filter(|(name, _)| is_watched(name))
+        .fold(command, |command, (name, _)| command.env_remove(name))
+}
+
 fn build_workspace(targets: &[&str]) {
     let mut cargo = Command::new(env!("CARGO"));
-    cargo.args(["build", "--release", "--workspace", "--quiet"]).current_dir(repository());
-    // Build scripts watch some of the variables that cargo gives a test.
-    let is_watched =
-        |name: &str| ["CARGO_PKG_", "CARGO_MANIFEST_"].iter().any(|it| name.starts_with(it));
-    for (name, _) in env::vars().filter(|(name, _)| is_watched(name)) {
-        cargo.env_remove(name);
-    }
-    assert!(cargo.args(targets).status().unwrap().success(), "the release build failed");
+    cargo
+        .args(["build", "--release", "--workspace", "--quiet"])
+        .args(targets)
+        .current_dir(repository());
+    assert!(outside_cargo(&mut cargo).status().unwrap().success(), "the release build failed");
 }
 
 /// A file of the release build, which is brought up to date first.

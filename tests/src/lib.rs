@@ -5,7 +5,7 @@ mod cases;
 mod job;
 mod process;
 
-pub use build::{artifact, example, far, program, repository};
+pub use build::{artifact, example, far, outside_cargo, program, repository};
 pub use cases::Cases;
 pub use job::{Job, Outcome, guest};
 pub use process::{Running, eventually, run};

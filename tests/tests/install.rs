@@ -6,7 +6,7 @@ use std::path::Path;
 use std::process::Command;
 use std::time::Duration;
 
-use far_tests::{Running, artifact, program, repository};
+use far_tests::{Running, artifact, outside_cargo, program, repository};
 use tempfile::TempDir;
 
 /// Runs a script of `tests/install` in a directory that all users can read.
@@ -16,11 +16,9 @@ fn script(name: &str) {
     command.args(["-eux", "-o", "pipefail"]).arg(repository().join("tests/install").join(name));
     command.current_dir(&directory).env("CHECKOUT", repository()).env("BUILT", artifact(""));
     command.env("CACHE", Path::new(env!("CARGO_TARGET_TMPDIR")).join("install"));
-    for (name, _) in std::env::vars().filter(|(name, _)| name.starts_with("CARGO_PKG_")) {
-        command.env_remove(name);
-    }
     fs::copy(program("load.c"), directory.path().join("load")).unwrap();
-    let outcome = Running::start(&mut command).finish_within(Duration::from_secs(900));
+    let outcome =
+        Running::start(outside_cargo(&mut command)).finish_within(Duration::from_secs(900));
     assert!(outcome.status.success(), "{}{}", outcome.stdout, outcome.stderr);
 }
 

@@ -141,7 +141,7 @@ fn on_linux_6_1_a_job_survives_its_cgroup_and_a_full_disk() {
          confined() {{ (echo $BASHPID >small/cgroup.procs; exec \"$@\"); }}
          confined {load} fill 256 2>/dev/null || echo killed $?
          confined $FAR run -- {load} fill 256
-         mkdir /run/tiny; mount -t tmpfs -o size=4M none /run/tiny
+         mkdir /run/tiny; mount -t tmpfs -o size=5M none /run/tiny; fallocate -l 1M /run/tiny/other
          test $($FAR run --local 4M --store file:/run/tiny -- {load} scan 16) = $({load} scan 16)
          EXPECT_PAGED=1 $FAR run --local 4M -- {probe} a_lost_page_raises_sigbus || echo lost $?"
     );
