@@ -50,7 +50,7 @@ impl Cases {
     pub fn script(&self, launcher: &str) -> String {
         let (names, program) = (self.names.join(" "), self.program.display());
         format!(
-            "for name in {names}; do EXPECT_PAGED=1 timeout 120 {launcher} {program} $name \
+            "for name in {names}; do EXPECT_PAGED=1 timeout 300 {launcher} {program} $name \
              || {{ echo \"$name failed: $?\"; exit 1; }}; done\n"
         )
     }

@@ -6,6 +6,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Command, ExitStatus};
+use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
 use serde_json::Value;
@@ -132,6 +133,9 @@ fn copy_into(directory: &Path, file: &Path) -> std::path::PathBuf {
 
 /// Runs a bash script, with `set -eu` and `$FAR`, in the Linux 6.1 guest. See `scripts/guest`.
 pub fn guest(script: &str) -> Outcome {
+    // Emulated cores spin while they wait for each other, so two guests are slower than one by one.
+    static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
+    let _turn = ONE_AT_A_TIME.lock().unwrap_or_else(PoisonError::into_inner);
     let far = format!("FAR={}", artifact("far").display());
     let mut command = Command::new(repository().join("scripts/guest"));
     command.args(["env", &far, "bash", "-eu", "-c", script]).current_dir(repository());

@@ -134,7 +134,7 @@ fn with_too_few_nodes_left_pages_stay_local() {
     let outcome = job.run_while(program("keeper.c"), &["16", "busy"], |job| {
         job.await_output("filled");
         nodes[0].process.signal(Signal::SIGKILL);
-        job.await_output("too few stores are left");
+        job.await_output("pages stay in RAM");
         job.signal(Signal::SIGUSR1);
     });
     outcome.paged();
