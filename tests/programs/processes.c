@@ -41,7 +41,7 @@ CASE(a_daemon_outlives_its_ancestors_and_lets_go_of_their_pipes) {
 }
 
 CASE(spawning_with_far_arguments) {
-  char *p = big(1), *argv[] = {strcpy(p + 8, "true"), NULL};
+  char *p = big_map(1), *argv[] = {strcpy(p + 8, "true"), NULL};
   pid_t child;
   push_out(p, BIG);
   CHECK(!posix_spawnp(&child, p + 8, NULL, NULL, argv, environ) && status_of(child) == 0);
