@@ -91,7 +91,7 @@ fn allocate(wanted: Wanted) -> usize {
         Heap::Small => small::allocate(wanted),
         Heap::Large => allocate_large(wanted),
     };
-    far.unwrap_or_else(|| small::watch(host::allocate(wanted), wanted.bytes))
+    far.unwrap_or_else(|| small::watch(host::allocate(wanted), wanted))
 }
 
 #[inline(never)]
@@ -138,7 +138,7 @@ unsafe fn reallocate(address: usize, wanted: Wanted) -> usize {
     unsafe {
         let in_place = match (Heap::of(address), Heap::for_new(wanted)) {
             (Heap::Host, to) if to == Heap::Host || wanted.bytes == 0 => {
-                return small::watch(host::reallocate(address, wanted.bytes), wanted.bytes);
+                return small::watch(host::reallocate(address, wanted.bytes), wanted);
             }
             _ if wanted.bytes == 0 => {
                 release(address);

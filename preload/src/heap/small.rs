@@ -11,7 +11,7 @@ use libfar::space::MODEST;
 use libmimalloc_sys as mi;
 use nix::errno::Errno;
 
-use super::{ALIGNMENT, Wanted};
+use super::{ALIGNMENT, Wanted, host};
 
 /// The host's heap is measured by the granules that its blocks have been seen in, which needs no
 /// help from it and no count of frees.
@@ -54,31 +54,32 @@ pub fn is_in_use() -> bool {
 
 /// Notes a block from the host, and passes it on.
 #[inline]
-pub fn watch(address: usize, bytes: usize) -> usize {
+pub fn watch(address: usize, wanted: Wanted) -> usize {
     let seen = &SEEN[address / GRANULE % SEEN.len()];
     if !seen.load(Relaxed) {
-        count(seen, bytes);
+        count(seen, wanted);
     }
     address
 }
 
 #[cold]
-fn count(seen: &AtomicBool, bytes: usize) {
-    if bytes >= DEFAULT_MIN_SIZE.0 as usize || seen.swap(true, Relaxed) {
+fn count(seen: &AtomicBool, Wanted { bytes, caller, .. }: Wanted) {
+    // The loader holds locks that starting a thread needs.
+    if bytes >= DEFAULT_MIN_SIZE.0 as usize || host::is_loader(caller) || seen.swap(true, Relaxed) {
         return;
     }
     let outgrown = HOST_BYTES.fetch_add(bytes.max(GRANULE), Relaxed) as u64 > MODEST.0;
-    if outgrown && STAGE.compare_exchange(WATCHING, OFF, Relaxed, Relaxed).is_ok() {
-        // SAFETY: mimalloc is not in use yet.
+    // Every thread that gets here adds an arena, and so waits for the pager instead of filling RAM.
+    if outgrown && STAGE.load(Relaxed) == WATCHING {
+        // SAFETY: each thread sets the same values.
         unsafe {
             mi::mi_option_set(mi::mi_option_limit_os_alloc, 1);
             mi::mi_option_set(ARENA_RESERVE, 0);
             // Giving pages back and faulting them in again is dearer here than on plain memory.
             mi::mi_option_set(PURGE_DELAY, 250);
         }
-        if add_arena() {
-            STAGE.store(IN_USE, Relaxed);
-        }
+        let next = if add_arena() { IN_USE } else { OFF };
+        let _ = STAGE.compare_exchange(WATCHING, next, Relaxed, Relaxed);
     }
 }
 
