@@ -50,7 +50,7 @@ pub fn draw(report: &Report, path: &Path) -> Result<()> {
             .x_label_area_size(22)
             .y_label_area_size(40)
             .build_cartesian_2d(0u64..105, 0.0..top)?;
-        chart.configure_mesh().max_light_lines(0).x_labels(6).y_labels(5).draw()?;
+        chart.configure_mesh().light_line_style(TRANSPARENT).x_labels(6).y_labels(5).draw()?;
         for (name, &colour) in series.iter().zip(COLOURS.iter().cycle()) {
             let rows = || rows().filter(|row| label(row) == *name);
             let points = rows().map(|row| (row.local_percent, row.slowdown));
@@ -74,4 +74,21 @@ pub fn draw(report: &Report, path: &Path) -> Result<()> {
         }
     }
     Ok(canvas.present()?)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::runner::{Run, Setting};
+
+    #[test]
+    fn a_row_is_drawn_and_its_text_stays_text() {
+        let run = |seconds| Run { seconds, ..Run::default() };
+        let setting = Setting { percent: 50, store: "", policy: "marb" };
+        let rows = vec![Row::new("scan", "file:/<a>", setting, vec![(run(1.0), run(2.0))])];
+        let file = tempfile::NamedTempFile::new().unwrap();
+        draw(&Report { rows, ..Report::default() }, file.path()).unwrap();
+        let svg = std::fs::read_to_string(file).unwrap();
+        assert!(svg.contains("<circle") && svg.contains("marb, file:/&lt;a&gt;"), "{svg}");
+    }
 }
