@@ -41,6 +41,7 @@ counters! {
     SampleFaults "sample_faults" "Faults on a page that was parked to see whether it is used.",
     CleanEvictions "clean_evictions" "Pages that left RAM unwritten, as the store had them.",
     ZeroEvictions "zero_evictions" "Pages that left RAM unwritten, as they held only zeros.",
+    FramesRecycled "frames_recycled" "Frames that went straight from an evicted page to a fetched one.",
     PagesPrefetched "pages_prefetched" "Pages read ahead of use.",
     PrefetchHits "prefetch_hits" "Prefetched pages that the policy saw or inferred to be used.",
     TraceRecordsLost "trace_records_lost" "Trace records that never reached the policy.",

@@ -84,12 +84,23 @@ fn marb_keeps_part_of_a_loop_and_prefetches_the_rest() {
 }
 
 #[test]
+fn frames_pass_from_evicted_pages_to_those_fetched_for_writing() {
+    for (store, threads) in [("mem:", "1"), ("file:", "3")] {
+        let flags = format!("--local 64M --store {store}");
+        let outcome = load(&flags, &["rewrite", "192", threads]).paged();
+        assert!(outcome.stat("frames_recycled") > 0, "{outcome:?}");
+        assert!(outcome.stat("peak_local_bytes") <= 65 << 20, "{outcome:?}");
+    }
+}
+
+#[test]
 fn a_full_store_keeps_pages_local_with_one_warning() {
     for store in ["mem:?size=8M", "file:?size=8M"] {
         let outcome = load(&format!("--local 4M --store {store}"), &["scan", "32", "2"]).paged();
         assert_eq!(outcome.stderr.lines().count(), 1, "{}", outcome.stderr);
         assert!(
-            outcome.stderr.contains("full") && outcome.stat("peak_local_bytes") > 20 << 20,
+            outcome.stderr.contains(&format!("the store {}", &store[..4]))
+                && outcome.stat("peak_local_bytes") > 20 << 20,
             "{outcome:?}"
         );
     }

@@ -20,10 +20,13 @@ pub fn adopt_process_cores() -> Vec<Core> {
     Some(Vec::from_iter(cores.map(Core))).filter(|cores| !cores.is_empty()).unwrap_or(vec![Core(0)])
 }
 
-/// Keeps a thread on one core, if that is allowed.
-pub fn pin(thread: Pid, core: Core) {
+/// Keeps a thread on these cores, if that is allowed.
+pub fn confine(thread: Pid, cores: &[Core]) {
     let mut set = CpuSet::new();
-    let _ = set.set(core.0).and_then(|()| sched_setaffinity(thread, &set));
+    let _ = cores
+        .iter()
+        .try_for_each(|core| set.set(core.0))
+        .and_then(|()| sched_setaffinity(thread, &set));
 }
 
 /// The core on which a thread of this process last ran.

@@ -33,7 +33,13 @@ impl Advisor {
     fn catch_up(&mut self, pager: &Pager) {
         let (mut memory, lost) = (Live { pager, started: self.started }, self.consumer.lost());
         pager.tap.flush();
-        self.consumer.drain(&pager.table.frames, |access| self.policy.observe(access, &mut memory));
+        self.consumer.drain(&pager.table.frames, |access| {
+            // A record can outlast its page's stay in RAM.
+            let entry = pager.table.peek(access.page);
+            if [Flag::Resident, Flag::Parked, Flag::Busy].into_iter().any(|flag| entry.has(flag)) {
+                self.policy.observe(access, &mut memory);
+            }
+        });
         pager.stats.add(Counter::TraceRecordsLost, (self.consumer.lost() - lost) as usize);
     }
 

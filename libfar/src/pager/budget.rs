@@ -139,28 +139,27 @@ impl Budget {
         Room { budget: self, pages: 0 }
     }
 
-    /// Waits until `room` has at least `least` pages, and takes up to `most`. Returns false if
-    /// `give_up` says so first.
-    pub fn fill(
+    /// Waits for at least `least` pages, unless `give_up` says otherwise, and takes up to `most`.
+    /// The last `spared` pages of the budget are left to others.
+    fn reserve(
         &self,
-        room: &mut Room,
         least: usize,
         most: usize,
-        give_up: impl Fn() -> bool,
-    ) -> bool {
+        spared: usize,
+        give_up: impl Fn(usize) -> bool,
+    ) -> Room<'_> {
+        let mut room = self.no_room();
         loop {
             let heard = self.room_made.listen();
             let (wanted, mut granted) = (most - room.pages, 0);
             let _ = self.used.fetch_update(SeqCst, SeqCst, |used| {
-                granted = wanted.min(self.limit().saturating_sub(used));
+                granted = wanted.min(self.limit().saturating_sub(used + spared));
                 Some(used + granted)
             });
             room.pages += granted;
             self.note_growth(granted < wanted);
-            if room.pages >= least {
-                return true;
-            } else if give_up() {
-                return false;
+            if room.pages >= least || give_up(room.pages) {
+                return room;
             }
             self.room_made.wait(heard, Some(PATIENCE_IN_FORK));
         }
@@ -168,12 +167,17 @@ impl Budget {
 
     /// Room for a fault: up to `most` pages, or none if waiting has done no good.
     pub fn room_for_fault(&self, most: usize) -> Room<'_> {
-        let (mut room, since) = (self.no_room(), std::cell::OnceCell::new());
-        self.fill(&mut room, 1, most, || {
+        let since = std::cell::OnceCell::new();
+        self.reserve(1, most, 0, |_| {
             let patience = if self.is_paused() { PATIENCE_IN_FORK } else { PATIENCE };
             since.get_or_init(Instant::now).elapsed() >= patience
-        });
-        room
+        })
+    }
+
+    /// Room for a prefetch, or less if `give_up` says so of what it has. It leaves some, so that no
+    /// fault has to wait for the evictor on its account.
+    pub fn room_for_prefetch(&self, pages: usize, give_up: impl Fn(usize) -> bool) -> Room<'_> {
+        self.reserve(pages, pages, self.headroom() / 16, give_up)
     }
 
     /// Counts pages that are in RAM already, whether or not there is room.
@@ -199,6 +203,11 @@ impl Budget {
             self.used.fetch_sub(pages, SeqCst);
             self.room_made.ring();
         }
+    }
+
+    /// Has those who wait for room think again.
+    pub fn nudge(&self) {
+        self.room_made.ring();
     }
 
     pub fn set_held(&self, pages: usize) {

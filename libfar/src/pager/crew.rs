@@ -4,10 +4,12 @@
 //! Normally a handler listens on each core. But then every fault wakes them all, and the scheduler
 //! moves the woken thread to whichever core is idle. So while faults come fast, a foreman benches
 //! the handlers on other cores and puts the rest in the idle class, where the scheduler sees their
-//! cores as free. If that starves them, the foreman undoes it and waits longer before trying again.
+//! cores as free. It keeps our other threads off those cores, which look free to them too. If that starves them, the foreman undoes it and waits longer before trying again.
 
+use std::ffi::CStr;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU32, AtomicUsize};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use nix::errno::Errno;
@@ -80,13 +82,46 @@ struct Foreman {
     cores: Vec<Core>,
     posts: Vec<Post>,
     bell: &'static Bell,
+    backstage: Backstage,
+}
+
+/// The threads that work behind the handlers.
+#[derive(Clone, Default)]
+pub struct Backstage(Arc<Mutex<Vec<Pid>>>);
+
+impl Backstage {
+    pub fn spawn(
+        &self,
+        name: &'static CStr,
+        body: impl FnOnce() + Send + 'static,
+    ) -> Result<(), Errno> {
+        let threads = self.0.clone();
+        thread::spawn(name, move || {
+            threads.lock().unwrap().push(gettid());
+            body()
+        })
+    }
+
+    fn confine(&self, cores: &[Core]) {
+        self.0.lock().unwrap().iter().for_each(|&thread| sched::confine(thread, cores));
+    }
 }
 
 /// Starts the handlers and their foreman.
-pub fn start(pager: &'static Pager, cores: Vec<Core>) -> Result<(), StartError> {
-    let mut foreman = Foreman { pager, cores, posts: Vec::new(), bell: Box::leak(Box::default()) };
+pub fn start(
+    pager: &'static Pager,
+    cores: Vec<Core>,
+    backstage: Backstage,
+) -> Result<(), StartError> {
+    let mut foreman = Foreman {
+        pager,
+        cores,
+        posts: Vec::new(),
+        bell: Box::leak(Box::default()),
+        backstage: backstage.clone(),
+    };
     foreman.hire()?;
-    Ok(thread::spawn(c"far-foreman", move || foreman.supervise())?)
+    Ok(backstage.spawn(c"far-foreman", move || foreman.supervise())?)
 }
 
 impl Foreman {
@@ -97,7 +132,7 @@ impl Foreman {
             let server = FaultServer::new(pager, Lane::Demand)?;
             thread::spawn(c"far-fault", move || {
                 handler.thread.store(gettid().as_raw(), SeqCst);
-                sched::pin(gettid(), core);
+                sched::confine(gettid(), &[core]);
                 handler.work(pager, server, bell)
             })?;
             Ok::<_, StartError>(Post { handler, core, steps_seen: 0 })
@@ -138,6 +173,7 @@ impl Foreman {
     /// Serves from the idle class for as long as faults keep being served briskly.
     fn sprint(&mut self) {
         self.set_idle_class(true);
+        let mut elsewhere = self.cores.clone();
         loop {
             let cores = self.follow_faulters();
             if cores.is_empty() {
@@ -146,6 +182,12 @@ impl Foreman {
             self.posts
                 .iter()
                 .for_each(|post| post.handler.set_benched(!cores.contains(&post.core)));
+            let free = Vec::from_iter(self.cores.iter().copied().filter(|it| !cores.contains(it)));
+            let free = if free.is_empty() { &self.cores } else { &free };
+            if elsewhere != *free {
+                elsewhere.clone_from(free);
+                self.backstage.confine(free);
+            }
             std::thread::sleep(TICK);
             let stuck = |post: &Post| {
                 post.steps_seen % 2 == 1 && post.handler.steps.load(Relaxed) == post.steps_seen
@@ -157,6 +199,7 @@ impl Foreman {
                 break;
             }
         }
+        self.backstage.confine(&self.cores);
         // A program that has dropped its privileges since leaves them stuck in the idle class.
         let stranded =
             (!self.set_idle_class(false)).then(|| self.posts.iter().map(|post| post.handler));
@@ -185,7 +228,7 @@ impl Foreman {
                 && let Some(post) = self.posts.iter_mut().find(|post| !cores.contains(&post.core))
             {
                 post.core = core;
-                sched::pin(post.handler.thread(), core);
+                sched::confine(post.handler.thread(), &[core]);
             }
         }
         cores

@@ -1,5 +1,4 @@
-//! Serves one fault. It takes no lock, allocates nothing, and leaves every decision about the
-//! store to the policy.
+//! Serves one fault. It waits for no lock, and leaves every decision about the store to the policy.
 
 use std::slice;
 use std::sync::atomic::Ordering::Relaxed;
@@ -82,6 +81,9 @@ impl FaultServer {
         let (pager, page) = (self.pager, fault.page);
         if let Refusal::Fenced { .. } = refusal {
             pager.table.await_fence(page);
+        } else if pager.staging.take_back(page, &pager.uffd) {
+            pager.tap.record(pager.table.frame(page).into_iter(), 0, fault.write);
+            pager.record(Access { page, write: fault.write });
         } else if let Some(entry) = pager.table.join_waiters(page) {
             if fault.thread != pager.evictor_thread.load(Relaxed) {
                 return self.wait_behind(fault, entry);
@@ -97,6 +99,7 @@ impl FaultServer {
     /// Another thread is moving the page, and will do the waking.
     fn wait_behind(&mut self, fault: Fault, entry: Entry) {
         if entry.has(Flag::Stored) && !entry.has(Flag::Resident) && !entry.has(Flag::Parked) {
+            self.pager.fetches.hurry(fault.page);
             self.pager.stats.add(Counter::RemoteFaults, 1);
             self.pager.tap.record(self.pager.table.frame(fault.page).into_iter(), 0, fault.write);
             self.announce(true);

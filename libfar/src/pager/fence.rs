@@ -129,6 +129,7 @@ impl Fence<'_> {
         let freeze =
             |entry: Entry| if entry.has(Flag::Stored) { entry.with(Flag::Frozen) } else { entry };
         self.update(Run::ALL, freeze, |_, _| ());
+        self.pager.table.note_fork();
     }
 }
 

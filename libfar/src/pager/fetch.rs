@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 use std::sync::Mutex;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use super::Pager;
@@ -16,6 +16,7 @@ use crate::stats::Counter;
 use crate::store::{Channel, Completion, Lane, Request, StoreError};
 
 const IN_FLIGHT: usize = 2;
+const SHORTEST_RECYCLED_RUN: usize = 64;
 
 /// Claimed far pages, in ascending order.
 pub struct Job {
@@ -37,6 +38,17 @@ impl Job {
         self.claims.len()
     }
 
+    /// How many of its pages could go into recycled frames. Each run of them costs a shootdown.
+    fn recyclable(&self) -> usize {
+        let runs = Run::coalesce(self.claims.iter().map(|claim| claim.page)).count();
+        let pays = self.writable && runs * SHORTEST_RECYCLED_RUN <= self.len();
+        if pays { self.len().saturating_sub(self.tripwires.len()) } else { 0 }
+    }
+
+    fn has(&self, page: PageNo) -> bool {
+        self.claims.binary_search_by_key(&page, |claim| claim.page).is_ok()
+    }
+
     fn loads(&self) -> Vec<Request<'static>> {
         let at = |claim: &Claim| claim.entry.swap_addr().expect("a far page has a slot");
         self.claims.iter().map(at).map(Request::Load).collect()
@@ -47,6 +59,7 @@ impl Job {
 pub struct FetchQueue {
     jobs: Mutex<VecDeque<Job>>,
     bell: Bell,
+    awaited: AtomicUsize,
     latency_nanos: AtomicU64,
 }
 
@@ -59,7 +72,14 @@ impl FetchQueue {
     }
 
     fn pop(&self) -> Option<Job> {
-        self.jobs.lock().unwrap().pop_front()
+        let (mut jobs, awaited) = (self.jobs.lock().unwrap(), PageNo(self.awaited.load(Relaxed)));
+        let index = jobs.iter().position(|job| job.has(awaited)).unwrap_or(0);
+        jobs.remove(index)
+    }
+
+    /// A thread waits for `page`, so its job goes first.
+    pub fn hurry(&self, page: PageNo) {
+        self.awaited.store(page.0, Relaxed);
     }
 
     /// A moving average of how long a job takes once it has been sent.
@@ -116,9 +136,15 @@ impl Fetcher {
         // A fence waits for these claims, and may be what keeps the evictor from making room.
         let blocked = || pager.table.is_fenced(Run::ALL) || pager.budget.is_paused();
         let since = Instant::now();
-        let give_up = || blocked() || since.elapsed() > Duration::from_millis(100);
-        let mut room = pager.budget.no_room();
-        pager.budget.fill(&mut room, job.len(), job.len(), give_up);
+        pager.recycler.ask(job.recyclable());
+        let give_up = |reserved| {
+            let given = pager.recycler.given();
+            given > 0 && reserved + given + job.tripwires.len() >= job.len()
+                || blocked()
+                || since.elapsed() > Duration::from_millis(100)
+        };
+        let mut room = pager.budget.room_for_prefetch(job.len(), give_up);
+        let mut frames = pager.recycler.collect(pager);
 
         channel.complete(loads, &mut |completion| {
             let Completion::Loaded { first, mut pages } = completion else { return };
@@ -126,16 +152,24 @@ impl Fetcher {
             // A tripwire that is being waited for has done its work.
             let parks = |claim: &Claim| job.tripwires.contains(&claim.page);
             let together = |a: &Claim, b: &Claim| a.page + 1 == b.page && !parks(a) && !parks(b);
-            for run in job.claims[first..][..pages.len()].chunk_by_mut(together) {
-                let contents: &[Page] = pages.split_off(..run.len()).expect("one page a claim");
-                if parks(&run[0]) && !pager.table.is_waited_for(&run[0]) {
+            let mut at = first;
+            for mut run in job.claims[first..][..pages.len()].chunk_by_mut(together) {
+                let mut contents: &[Page] = pages.split_off(..run.len()).expect("one page a claim");
+                let (index, is_tripwire) = (at, parks(&run[0]));
+                at += run.len();
+                if is_tripwire && !pager.table.is_waited_for(&run[0]) {
                     attendant.park(&mut run[0], &contents[0]);
-                } else if room.pages() >= run.len() {
-                    let writable = job.writable && !parks(&run[0]);
-                    pager.install(run, contents, writable, &mut room);
+                    continue;
+                } else if !is_tripwire {
+                    let taken = frames.fill(index, contents);
+                    (run, contents) = (&mut run[taken..], &contents[taken..]);
+                }
+                if room.pages() >= run.len() || is_tripwire {
+                    pager.install(run, contents, job.writable && !is_tripwire, &mut room);
                 }
             }
         });
+        frames.install(&mut job.claims, &mut room);
         drop(room);
         pager.release(job.claims);
     }

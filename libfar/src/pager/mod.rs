@@ -25,8 +25,10 @@ mod holds;
 mod lines;
 mod lull;
 mod parking;
+mod recycler;
 mod routes;
 mod shadow;
+mod staging;
 mod start;
 mod swap;
 mod table;
@@ -48,10 +50,10 @@ pub use start::{Bequest, StartError};
 use table::{Claim, Refusal};
 
 use crate::addr::{Page, PageNo, Run};
+use crate::os::diag;
 use crate::os::futex::Bell;
 use crate::os::mapping::Mapping;
 use crate::os::uffd::Uffd;
-use crate::os::{diag, mm};
 use crate::panel::Panel;
 use crate::policy::Access;
 use crate::stats::Stats;
@@ -65,6 +67,7 @@ pub struct Pager {
     swap: &'static swap::SwapSpace,
     uffd: Uffd,
     store: Box<dyn Store>,
+    store_name: String,
     budget: budget::Budget,
     lot: parking::ParkingLot,
     holds: holds::Holds,
@@ -79,8 +82,10 @@ pub struct Pager {
     recording: Option<File>,
     fetches: fetch::FetchQueue,
 
-    /// Held for each batch of evictions. It names the staging area, if there is one.
-    evicting: Mutex<Run>,
+    staging: staging::Staging,
+    recycler: recycler::Recycler,
+    /// Held for each batch of evictions.
+    evicting: Mutex<()>,
     evictor_thread: AtomicU32,
     eviction_order: hints::EvictionOrder,
     lull: lull::Lull,
@@ -123,9 +128,9 @@ impl Pager {
     /// Calls `lock_all`, and then unlocks the staging area. The kernel moves a locked page only to
     /// a place that is locked too, which is what keeps the evictor off such pages.
     pub fn around_mlockall<R>(&self, lock_all: impl FnOnce() -> R) -> R {
-        let staging = self.evicting.lock().unwrap();
+        let _no_eviction = self.evicting.lock().unwrap();
         let result = lock_all();
-        let _ = mm::unlock(*staging);
+        self.staging.unlock();
         result
     }
 
@@ -189,12 +194,18 @@ impl Pager {
             for claim in &mut claims[at..at + done] {
                 if !claim.entry.has(Flag::Resident) {
                     room.spend();
-                    self.arrivals.note(claim.frame);
                 }
-                claim.entry = claim.entry.arrived(writable);
+                self.note_arrival(claim, writable);
             }
             at += done;
         }
+    }
+
+    fn note_arrival(&self, claim: &mut Claim, writable: bool) {
+        if !claim.entry.has(Flag::Resident) {
+            self.arrivals.note(claim.frame);
+        }
+        claim.entry = claim.entry.arrived(writable);
     }
 
     /// Adds a fault to the recording, if one is being made.

@@ -60,10 +60,15 @@ impl Attendant {
                 .map(|claim| pager.release([Claim { entry: claim.entry.unparked(), ..claim }]))
                 .is_some()
         };
-        let Some(cell) = turn.clone().find(is_vacant).or_else(|| turn.find(vacate)) else { return };
+        // The lowest cell, so that only as many take RAM as are needed at once.
+        let vacant = (0..cells).find(is_vacant);
+        let Some(cell) = vacant.or_else(|| turn.find(vacate)) else { return };
         // SAFETY: no entry names the cell, so nobody is reading it.
         unsafe { pager.lot.cell(cell).copy_from_nonoverlapping(contents, 1) };
-        (self.occupants[cell], self.hand) = (claim.page, (cell + 1) % cells);
+        self.occupants[cell] = claim.page;
+        if vacant.is_none() {
+            self.hand = (cell + 1) % cells;
+        }
         claim.entry = claim.entry.parked_in(cell);
     }
 }

@@ -15,7 +15,9 @@ use super::fault::{FaultServer, LONGEST_RUN};
 use super::fetch::Fetcher;
 use super::holds::Holds;
 use super::parking::ParkingLot;
+use super::recycler::Recycler;
 use super::shadow::Shadow;
+use super::staging::Staging;
 use super::swap::SwapSpace;
 use super::table::{MAX_FRAMES, PageTable};
 use super::thrashing::Arrivals;
@@ -138,7 +140,7 @@ impl Bequest {
                 parent.recording.as_ref().and_then(|_| descriptors.pop()).map(File::from);
             let uffd = Uffd::open(parent.uffd.device().and_then(|_| descriptors.pop()))?;
             let store = parent.store.inherit(Inheritance { token, descriptors })?;
-            parent.table.set_process(std::process::id());
+            parent.table.note_fork();
             Ok(Parts { table: parent.table, swap: parent.swap, uffd, store, recording })
         })?;
         pager.budget.set_paused(true);
@@ -187,12 +189,14 @@ fn assemble(
     let (tap, consumer) = trace::connect(config.trace_ring.0 as usize / RECORD_BYTES, filter);
     let lot = ParkingLot::new(budget)?;
     let buffers = lot.pages() + evict::buffer_pages(budget, &uffd);
+    let staging = Staging::new(&uffd)?;
     Ok(Pager {
         table,
         swap,
         shadow: Shadow::new(&uffd),
         uffd,
         store,
+        store_name: Vec::from_iter(config.stores().iter().map(ToString::to_string)).join(", "),
         budget: Budget::new(budget, buffers, stats),
         lot,
         holds: Holds::new()?,
@@ -204,6 +208,8 @@ fn assemble(
         stocktaking_due: AtomicBool::new(true),
         recording,
         fetches: Default::default(),
+        recycler: Recycler::new(staging.incoming()),
+        staging,
         evicting: Mutex::default(),
         evictor_thread: AtomicU32::new(u32::MAX),
         eviction_order: Default::default(),
@@ -221,9 +227,10 @@ fn start_threads(pager: &'static Pager) -> Result<(&'static Pager, FaultServer),
     let evictor = leak(Mutex::new(Evictor::new(pager)?));
     let mut fetcher = Fetcher::new(pager, evictor)?;
     let server = FaultServer::new(pager, Lane::Background)?;
-    thread::spawn(c"far-evict", move || Evictor::run(evictor))?;
-    thread::spawn(c"far-fetch", move || fetcher.run())?;
-    thread::spawn(c"far-policy", move || Advisor::run(pager))?;
-    crew::start(pager, cores)?;
+    let backstage = crew::Backstage::default();
+    backstage.spawn(c"far-evict", move || Evictor::run(evictor))?;
+    backstage.spawn(c"far-fetch", move || fetcher.run())?;
+    backstage.spawn(c"far-policy", move || Advisor::run(pager))?;
+    crew::start(pager, cores, backstage)?;
     Ok((pager, server))
 }

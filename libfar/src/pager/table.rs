@@ -18,20 +18,19 @@ use crate::os::futex::Bell;
 use crate::os::mapping::Mapping;
 use crate::trace::reverse_table::{Owner, PageSize, ReverseTable};
 
-/// A window gets 512 frames of emulated physical memory when it is first touched, and keeps them.
-/// This many make 8 TiB.
+/// A window gets a huge frame of emulated physical memory when it is first touched, and keeps it.
+/// This many small frames make 8 TiB.
 pub const MAX_FRAMES: usize = 1 << 31;
+const MAX_WINDOWS: usize = MAX_FRAMES / WINDOW_PAGES;
 const NAP: Duration = Duration::from_micros(50);
 
 pub struct PageTable {
-    /// For each virtual window, one more than its index in `windows`, or zero.
+    /// For each virtual window, one more than the number of its huge frame, or zero.
     pub directory: Mapping<AtomicU32>,
-    windows: Mapping<AtomicU32>,
     window_count: AtomicUsize,
     /// By frame.
     pub entries: Mapping<AtomicU64>,
     pub frames: ReverseTable,
-    process: AtomicU32,
     /// The start and end of each fenced run.
     fenced: [[AtomicUsize; 2]; 2],
     fence_lifted: Bell,
@@ -60,11 +59,9 @@ impl PageTable {
     pub fn new() -> Result<Self, Errno> {
         Ok(Self {
             directory: Mapping::private(PageNo::LIMIT.window().0 + 1)?,
-            windows: Mapping::private(MAX_FRAMES / WINDOW_PAGES)?,
             window_count: AtomicUsize::new(0),
             entries: Mapping::private(MAX_FRAMES)?,
-            frames: ReverseTable::new(MAX_FRAMES)?,
-            process: AtomicU32::new(std::process::id()),
+            frames: ReverseTable::new(MAX_FRAMES, PageSize::Huge)?,
             fenced: Default::default(),
             fence_lifted: Bell::default(),
             routes: Routes::default(),
@@ -80,10 +77,10 @@ impl PageTable {
     fn frame_or_new(&self, page: PageNo) -> FrameNo {
         self.frame(page).unwrap_or_else(|| {
             let index = self.window_count.fetch_add(1, SeqCst);
-            let Some(window) = self.windows.get(index) else {
+            if index >= MAX_WINDOWS {
                 diag::fatal("the program has touched more than 8 TiB of far addresses")
-            };
-            window.store(page.window().0 as u32, SeqCst);
+            }
+            self.note_owner(index, page.window(), false);
             // If another thread wins, the index stays unused.
             let _ = self.directory[page.window().0].compare_exchange(
                 0,
@@ -104,19 +101,33 @@ impl PageTable {
     /// The parts of `run` that lie in touched windows, one for each window.
     pub fn touched(&self, run: Run) -> Vec<Run> {
         let numbers = run.start.window().0..run.end.0.div_ceil(WINDOW_PAGES);
-        let indexed = |number: usize| self.directory[number].load(SeqCst) as usize;
         let part = |number| WindowNo(number).pages().intersect(run);
-        let count = self.window_count.load(SeqCst).min(self.windows.len());
-        let mut parts: Vec<_> = if numbers.len() <= count {
-            numbers.filter(|&number| indexed(number) != 0).map(part).collect()
+        let mut parts: Vec<_> = if numbers.len() <= self.window_count.load(SeqCst) {
+            numbers.filter(|&number| self.directory[number].load(SeqCst) != 0).map(part).collect()
         } else {
-            let all = (0..count).map(|index| (index, self.windows[index].load(SeqCst) as usize));
-            all.filter(|&(index, number)| indexed(number) == index + 1)
-                .map(|(_, n)| part(n))
-                .collect()
+            self.windows().map(|(_, window)| part(window.0)).collect()
         };
         parts.retain(|part| !part.is_empty());
         parts
+    }
+
+    /// Each touched window, after the number of its huge frame.
+    fn windows(&self) -> impl Iterator<Item = (usize, WindowNo)> {
+        (0..self.window_count.load(SeqCst).min(MAX_WINDOWS)).filter_map(|index| {
+            let window = self.frames.get(FrameNo(index * WINDOW_PAGES))?.page.window();
+            (self.directory[window.0].load(SeqCst) as usize == index + 1).then_some((index, window))
+        })
+    }
+
+    fn note_owner(&self, index: usize, window: WindowNo, shared: bool) {
+        let (process, page) = (std::process::id() as u16, window.pages().start);
+        let owner = Owner { size: PageSize::Huge, shared, process, page };
+        self.frames.set(FrameNo(index * WINDOW_PAGES), Some(owner));
+    }
+
+    /// Brings the reverse page table up to date, on either side of a fork.
+    pub fn note_fork(&self) {
+        self.windows().for_each(|(index, window)| self.note_owner(index, window, true));
     }
 
     /// Claims a page whose entry is `suitable`.
@@ -135,23 +146,13 @@ impl PageTable {
         }
         self.routes.withdraw([page], claim.entry.has(Flag::Lined));
         claim.entry = claim.entry.without(Flag::Lined);
-        if !claim.entry.has(Flag::Resident) {
-            self.note_owner(page, frame, claim.entry.with(Flag::Resident));
-        }
         Ok(claim)
     }
 
     /// Ends a claim. Returns whether a fault is waiting for that.
     #[must_use]
-    pub fn release(&self, Claim { page, frame, entry }: Claim) -> bool {
-        self.note_owner(page, frame, entry);
+    pub fn release(&self, Claim { frame, entry, .. }: Claim) -> bool {
         Entry(self.entries[frame.0].swap(entry.0, SeqCst)).has(Flag::Waited)
-    }
-
-    fn note_owner(&self, page: PageNo, frame: FrameNo, entry: Entry) {
-        let (process, shared) = (self.process.load(Relaxed) as u16, entry.has(Flag::Frozen));
-        let owner = Owner { size: PageSize::Small, shared, process, page };
-        self.frames.set(frame, entry.has(Flag::Resident).then_some(owner));
     }
 
     /// Asks whoever has claimed `page` to wake it. Returns the entry, or `None` if nobody has.
@@ -212,7 +213,6 @@ impl PageTable {
                 let frame = self.frame_or_new(page);
                 if self.entries[frame.0].compare_exchange(before.0, after.0, SeqCst, SeqCst).is_ok()
                 {
-                    self.note_owner(page, frame, after);
                     return before;
                 }
             }
@@ -221,12 +221,6 @@ impl PageTable {
 
     /// Overwrites an entry in a forked child, where claims have no thread to end them.
     pub fn reset_in_child(&self, page: PageNo, entry: Entry) {
-        let frame = self.frame_or_new(page);
-        self.entries[frame.0].store(entry.0, Relaxed);
-        self.note_owner(page, frame, entry);
-    }
-
-    pub fn set_process(&self, id: u32) {
-        self.process.store(id, Relaxed);
+        self.entries[self.frame_or_new(page).0].store(entry.0, Relaxed);
     }
 }

@@ -57,7 +57,7 @@ impl Simulator {
             _ => FilterTable::new(frame_count, Source::Faults, 1),
         };
         let (frames, (tap, mut consumer)) =
-            (ReverseTable::new(frame_count)?, crate::trace::connect(0, filter?));
+            (ReverseTable::new(frame_count, PageSize::Small)?, crate::trace::connect(0, filter?));
         let mut previous = PageNo::LIMIT;
         for &access in accesses {
             if std::mem::replace(&mut previous, access.page) != access.page {

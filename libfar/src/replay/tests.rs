@@ -56,6 +56,13 @@ fn any_stride_in_either_direction_is_followed() {
 }
 
 #[test]
+fn a_stream_is_followed_over_the_local_windows_between_far_ones() {
+    let trace = after_filling(4 * PAGES, (0..16 * PAGES).map(|page| page % (4 * PAGES)));
+    let tally = at_half(&trace, Contender::SampledMarb);
+    assert!(tally.remote_faults < 4 * 16, "{tally:?}");
+}
+
+#[test]
 fn a_loop_over_twice_the_memory_keeps_about_half() {
     let trace = after_filling(PAGES, (0..8 * PAGES).map(|page| page % PAGES));
     let fetched = |contender| at_half(&trace, contender).pages_in as f64 / (8 * PAGES) as f64;

@@ -40,6 +40,14 @@ impl FilterTable {
         if write {
             return self.source == Source::Faults;
         }
+        // There is nothing to count, so the table need take no RAM.
+        if self.threshold == 1 {
+            let is_hot = !self.busy.contains(&Some(frame));
+            if is_hot {
+                self.extract(frame);
+            }
+            return is_hot;
+        }
         let counter = &mut self.counters[frame.0];
         if *counter & BUSY != 0 {
             return false;
@@ -49,11 +57,16 @@ impl FilterTable {
             return false;
         }
         *counter = BUSY;
-        self.extracted += 1;
-        if let Some(rested) = self.busy[self.extracted % BUSY_SPAN].replace(frame) {
+        if let Some(rested) = self.extract(frame) {
             self.counters[rested.0] = 0;
         }
         true
+    }
+
+    /// Makes a frame busy, and returns the one that has been so for long enough.
+    fn extract(&mut self, frame: FrameNo) -> Option<FrameNo> {
+        self.extracted += 1;
+        self.busy[self.extracted % BUSY_SPAN].replace(frame)
     }
 }
 
@@ -69,6 +82,14 @@ mod tests {
         assert_eq!(read(0, 7), [false, false, true, false, false, false, false]);
         (1..=BUSY_SPAN).for_each(|other| assert_eq!(read(other, 3), [false, false, true]));
         assert_eq!(read(0, 3), [false, false, true]);
+    }
+
+    #[test]
+    fn a_threshold_of_one_has_the_same_busy_span() {
+        let mut filter = FilterTable::new(100, Source::Faults, 1).unwrap();
+        let mut read = |frame| filter.admits(FrameNo(frame), false);
+        assert!((0..BUSY_SPAN).all(&mut read) && !read(0));
+        assert!(read(BUSY_SPAN) && read(0));
     }
 
     #[test]

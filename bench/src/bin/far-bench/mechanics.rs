@@ -68,7 +68,8 @@ pub fn floors() -> Result<Vec<Figure>> {
 fn consumer_rate(random: bool) -> Result<f64> {
     const FRAMES: usize = 1 << 20;
     const RING: usize = 1 << 15;
-    let (frames, mut rng) = (ReverseTable::new(FRAMES)?, fastrand::Rng::with_seed(1));
+    let (frames, mut rng) =
+        (ReverseTable::new(FRAMES, PageSize::Small)?, fastrand::Rng::with_seed(1));
     let owner =
         |frame| Owner { size: PageSize::Small, shared: false, process: 1, page: PageNo(frame) };
     (0..FRAMES).for_each(|frame| frames.set(FrameNo(frame), Some(owner(frame))));

@@ -49,7 +49,7 @@ impl Evictor {
         Ok(Self {
             pager,
             writer: Writer::new(pager)?,
-            mover: pager.uffd.can_move().then(|| moving::Mover::new(pager)).transpose()?,
+            mover: pager.uffd.can_move().then_some(moving::Mover { pager }),
             in_place: in_place::InPlace::new(pager)?,
             // SAFETY: there are no pages to discard.
             process: descriptors::own_pidfd()
@@ -174,15 +174,15 @@ impl Evictor {
         self.victims_were_clean =
             dirty.len() <= clean.len() / 8 || tried < 16 && self.victims_were_clean;
         self.drop_clean(&mut clean);
-        self.finish(clean);
-        let mut unmoved = match &mut self.mover {
+        self.finish(clean, 0);
+        let (mut unmoved, recycled) = match &self.mover {
             Some(mover) => mover.evict(&mut dirty, &mut self.writer),
-            None => std::mem::take(&mut dirty),
+            None => (std::mem::take(&mut dirty), 0),
         };
-        self.finish(dirty);
+        self.finish(dirty, recycled);
         let may_vanish = self.in_place.evict(&mut unmoved, &mut self.writer);
-        self.finish(unmoved);
-        self.finish(staying);
+        self.finish(unmoved, 0);
+        self.finish(staying, 0);
         // Writing to them takes back the kernel's leave to drop them.
         Run::coalesce(may_vanish).for_each(|run| _ = mm::hint(run, mm::Hint::PopulateWrite));
         tried
@@ -201,8 +201,9 @@ impl Evictor {
         self.pager.stats.add(Counter::CleanEvictions, dropped.count());
     }
 
-    fn finish(&mut self, mut claims: Vec<Claim>) {
-        let mut departed = claims.len();
+    /// The frames of `recycled` pages stay in the budget.
+    fn finish(&mut self, mut claims: Vec<Claim>, recycled: usize) {
+        let mut departed = claims.len() - recycled;
         for claim in claims.iter_mut().filter(|claim| claim.entry.has(Flag::Resident)) {
             self.held.extend((!claim.entry.has(Flag::Held)).then_some(claim.page));
             claim.entry = claim.entry.with(Flag::Held);

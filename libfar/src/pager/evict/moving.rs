@@ -5,13 +5,10 @@ use nix::errno::Errno;
 
 use super::write_back::Writer;
 use super::{adjacent, run_of};
-use crate::addr::{Page, Run, WINDOW_PAGES};
 use crate::os::diag;
-use crate::os::mapping::Mapping;
 use crate::os::mm::{self, Hint};
 use crate::pager::Pager;
 use crate::pager::entry::Flag;
-use crate::pager::fault::LONGEST_RUN;
 use crate::pager::table::Claim;
 
 /// This many runs cost more in shootdowns than a lull does.
@@ -20,55 +17,79 @@ const SCATTERED: usize = 24;
 #[derive(Clone, Copy, PartialEq)]
 enum Fate {
     Staged,
+    /// Staged, and then wanted again before the store had it.
+    TakenBack,
     /// Gone already, or pinned for now.
     Settled,
     /// Its mapping is not plain writable memory.
     Unmovable,
 }
 
+/// Page `i` of a batch goes to page `i` of the staging area.
 pub struct Mover {
-    pager: &'static Pager,
-    /// The staging area, between margins that keep a neighbour's population ahead out of it.
-    mapping: Mapping<Page>,
-    /// Empty between batches. Page `i` of a batch goes to page `i` here.
-    staging: Run,
+    pub pager: &'static Pager,
 }
 
 impl Mover {
-    pub fn new(pager: &'static Pager) -> Result<Self, Errno> {
-        let mapping = Mapping::private(WINDOW_PAGES + 2 * LONGEST_RUN)?;
-        let staging = Run::new(mapping.run().start + LONGEST_RUN, WINDOW_PAGES);
-        mm::hint(mapping.run(), Hint::DontFork)?;
-        pager.uffd.register(staging)?;
-        *pager.evicting.lock().unwrap() = staging;
-        Ok(Self { pager, mapping, staging })
-    }
-
-    fn staged(&self, index: usize) -> &Page {
-        &self.mapping[LONGEST_RUN + index]
-    }
-
-    /// Evicts what it can. Takes out and returns the claims that need another way.
-    pub fn evict(&mut self, claims: &mut Vec<Claim>, writer: &mut Writer) -> Vec<Claim> {
+    /// Evicts what it can. Takes out and returns the claims that need another way, and says how
+    /// many of the others' frames were recycled instead of freed.
+    pub fn evict(&self, claims: &mut Vec<Claim>, writer: &mut Writer) -> (Vec<Claim>, usize) {
+        let mut recycled = 0;
         let mut fates = Vec::with_capacity(claims.len());
         let runs = adjacent(claims).count();
         let lull = (runs >= SCATTERED).then(|| self.pager.lull.call());
         adjacent(claims).for_each(|run| self.stage(run, &mut fates));
         drop(lull);
         if fates.contains(&Fate::Staged) {
-            let is_staged = |index: &usize| fates[*index] == Fate::Staged;
-            let staged = claims.iter_mut().enumerate().filter(|(index, _)| is_staged(index));
-            writer.write(staged.map(|(index, claim)| (claim, self.staged(index))));
-            (0..claims.len())
-                .filter(is_staged)
-                .for_each(|index| self.settle(&mut claims[index], index));
-            // SAFETY: the store has each page, or it has been copied back.
-            if let Err(errno) = unsafe { mm::advise(self.staging, libc::MADV_DONTNEED) } {
-                diag::fatal(format_args!("cannot empty the staging area ({errno})"));
+            self.store(claims, &mut fates, writer);
+            recycled = self.clear_staging(claims, &fates);
+        }
+        let mut unmoved = Vec::new();
+        for (claim, fate) in std::mem::take(claims).into_iter().zip(fates) {
+            match fate {
+                Fate::Staged | Fate::Settled => claims.push(claim),
+                Fate::TakenBack => self.pager.release([claim]),
+                Fate::Unmovable => unmoved.push(claim),
             }
         }
-        let mut fates = fates.into_iter();
-        claims.extract_if(.., |_| fates.next() == Some(Fate::Unmovable)).collect()
+        (unmoved, recycled)
+    }
+
+    fn store(&self, claims: &mut [Claim], fates: &mut [Fate], writer: &mut Writer) {
+        let (staging, is_staged) =
+            (&self.pager.staging, |&index: &usize| fates[index] == Fate::Staged);
+        let offer = (0..claims.len()).filter(is_staged).map(|index| (claims[index].page, index));
+        let taken_back = staging.offer_during(offer.collect(), || {
+            let staged = claims.iter_mut().enumerate().filter(|(index, _)| is_staged(index));
+            writer.write(staged.map(|(index, claim)| (claim, staging.staged(index))));
+        });
+        for index in taken_back {
+            claims[index].entry = claims[index].entry.departed().arrived(true);
+            fates[index] = Fate::TakenBack;
+        }
+        for (index, claim) in
+            claims.iter_mut().enumerate().filter(|&(index, _)| fates[index] == Fate::Staged)
+        {
+            self.settle(claim, index);
+        }
+    }
+
+    /// Returns how many frames were recycled instead of freed.
+    fn clear_staging(&self, claims: &[Claim], fates: &[Fate]) -> usize {
+        let Pager { staging, recycler, .. } = self.pager;
+        let is_spent = |&(claim, &fate): &(&Claim, &Fate)| {
+            fate == Fate::Staged && !claim.entry.has(Flag::Resident)
+        };
+        let spent =
+            staging.outgoing().split_at(claims.iter().zip(fates).take_while(is_spent).count()).0;
+        // SAFETY: the store has each page, or it has been copied back.
+        unsafe {
+            let recycled = recycler.give(self.pager, spent);
+            if let Err(errno) = mm::advise(staging.outgoing(), libc::MADV_DONTNEED) {
+                diag::fatal(format_args!("cannot empty the staging area ({errno})"));
+            }
+            recycled
+        }
     }
 
     /// Moves consecutive pages to the staging area, and adds the fate of each.
@@ -77,8 +98,9 @@ impl Mover {
         while !claims.is_empty() {
             let run = run_of(claims).split_at(span).0;
             // SAFETY: the pages are claimed, so a fault on one waits until it is stored or back.
-            let moved =
-                unsafe { self.pager.uffd.move_pages(run, self.staging.start + fates.len()) };
+            let moved = unsafe {
+                self.pager.uffd.move_pages(run, self.pager.staging.outgoing().start + fates.len())
+            };
             let (fate, pages) = match moved {
                 Ok(pages) => (Fate::Staged, pages),
                 // The staging area was empty, so an earlier call moved more than it reported.
@@ -112,8 +134,11 @@ impl Mover {
             return;
         }
         loop {
-            match self.pager.uffd.copy(claim.page, std::slice::from_ref(self.staged(index)), false)
-            {
+            match self.pager.uffd.copy(
+                claim.page,
+                std::slice::from_ref(self.pager.staging.staged(index)),
+                false,
+            ) {
                 Err(Errno::EAGAIN | Errno::ENOMEM) => std::thread::yield_now(),
                 // Any other error means that the page was unmapped behind our back.
                 _ => return,

@@ -63,7 +63,7 @@ impl Writer {
                     batch.push(request);
                     claims.push(Some(claim));
                 }
-                None => self.note_failure("the store is full"),
+                None => self.note_failure(&format!("the store {} is full", self.pager.store_name)),
             }
         }
         if batch.is_empty() {

@@ -1,6 +1,7 @@
 //! Chooses victims, a window at a time, so that one TLB shootdown serves many. In order:
 //!
-//! 1. Windows that a sample has shown to be idle for longer than pages that we had to fetch again.
+//! 1. Windows that a sample has shown to be idle for longer than pages that we had to fetch again,
+//!    or for longer than a stream that is writing would take to go over all memory.
 //! 2. Pages that a stream fetched and has passed, the latest first. A loop that is too big for RAM
 //!    thus keeps what fits, and fetches the same part each time round.
 //! 3. Pages that a stream has just created: every second window, then every second of the rest, and
@@ -9,6 +10,7 @@
 //! 4. Other pages, the least recently used first, by a clock hand that the trace gives credit to.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use rustc_hash::FxHashMap;
 
@@ -49,7 +51,8 @@ impl WindowOrder {
     }
 }
 
-const THINNINGS: usize = 4;
+/// Rounds of thinning, each of which takes one window in this many.
+const THINNINGS: usize = 16;
 
 pub struct Evictor {
     pub history: History,
@@ -59,18 +62,20 @@ pub struct Evictor {
     streamed: [WindowOrder; THINNINGS + 2],
     random: WindowOrder,
     sampler: Sampler,
+    /// To file another page like it would change no order, until victims are next chosen.
+    latest_filing: Option<(WindowNo, Class, bool)>,
 }
 
 /// A page is safe until this many more have been used, since a program may still be at work just
 /// behind where it was last seen.
 fn grace(memory: &dyn Memory) -> u64 {
-    (memory.capacity() as u64 / 16).clamp(32, 1024)
+    (memory.capacity() as u64 / 32).clamp(32, 1024)
 }
 
 impl Evictor {
     pub fn new(parts: Parts) -> Self {
         let (streamed, random, sampler) = Default::default();
-        Self { history: History::new(), parts, streamed, random, sampler }
+        Self { history: History::new(), parts, streamed, random, sampler, latest_filing: None }
     }
 
     pub fn adopt(&mut self, page: PageNo) {
@@ -84,23 +89,26 @@ impl Evictor {
 
     fn file(&mut self, page: PageNo, mut note: Note) {
         let (window, fresh) = (page.window(), self.history.get(page).used_at == 0);
-        let thinning = 1 + (window.0.trailing_zeros() as usize).min(THINNINGS - 1);
+        if !note.class.is_streamed() || !self.parts.streams_first {
+            note.class = Class::Random;
+        }
+        self.history.set(page, note);
+        let filing = Some((window, note.class, fresh));
+        if std::mem::replace(&mut self.latest_filing, filing) == filing {
+            return;
+        }
+        // Counting with the bits reversed spreads the windows of any number of rounds evenly.
+        let thinning = 1 + (!window.0).reverse_bits() / (usize::MAX / THINNINGS + 1);
         match note.class {
-            Class::Passed if self.parts.streams_first => self.streamed[0].put_last(window),
-            Class::Kept if self.parts.streams_first && fresh => {
-                self.streamed[thinning].put_last(window)
-            }
-            Class::Kept if self.parts.streams_first => {
+            Class::Passed => self.streamed[0].put_last(window),
+            Class::Kept if fresh => self.streamed[thinning].put_last(window),
+            Class::Kept => {
                 self.streamed[thinning].remove(window);
                 self.streamed[THINNINGS + 1].put_last(window);
             }
-            _ => {
-                note.class = Class::Random;
-                self.random.include(window);
-            }
+            _ => self.random.include(window),
         }
-        self.sampler.include(page.window());
-        self.history.set(page, note);
+        self.sampler.include(window);
     }
 
     /// A stream has passed `page`, where it was `seen` or else inferred to have been.
@@ -119,6 +127,20 @@ impl Evictor {
             Class::Expected | Class::Kept => Class::Kept,
         };
         self.file(page, Note { class, credit: 0, used_at });
+    }
+
+    /// A stream that `began` at that time and clock has written `pages` that it fetched. What a
+    /// program writes it soon reads, so those are worth more than a window that has been idle for
+    /// too long to be part of a loop at the present pace.
+    pub fn note_written(&mut self, pages: usize, began: (Duration, u64), memory: &dyn Memory) {
+        /// More than one, since no pace is steady.
+        const LAPS: f64 = 2.0;
+        let (now, ticks) = (memory.now(), (self.history.clock() - began.1).max(1));
+        let laps_so_far = ticks as f64 / self.history.footprint() as f64;
+        let too_long = now.saturating_sub(began.0).mul_f64(LAPS / laps_so_far);
+        if self.sampler.has_idled_since(now.saturating_sub(too_long)) {
+            self.sampler.buy(pages);
+        }
     }
 
     pub fn prefetched(&mut self, page: PageNo) {
@@ -202,6 +224,7 @@ impl Evictor {
         memory: &dyn Memory,
         out: &mut Vec<PageNo>,
     ) {
+        self.latest_filing = None;
         for tier in 0..self.streamed.len() {
             let (class, mut turn) = (if tier == 0 { Class::Passed } else { Class::Kept }, u64::MAX);
             while let Some((&at, &window)) = self.streamed[tier].by_turn.range(..turn).next_back() {

@@ -28,16 +28,24 @@ const ACCURACY_SPAN: f64 = 4096.0;
 pub struct Flow {
     origin: PageNo,
     stride: isize,
+    /// The time and the clock when it was recognised.
+    began: (Duration, u64),
     /// The first step that the program has not been seen to reach.
     head: usize,
     /// The first step that has not been prefetched.
     frontier: usize,
     /// Every step from the frontier up to this one is local, so the stream may cross it unseen.
     scouted: usize,
-    tripwires: VecDeque<usize>,
+    /// In order. Each has the number of pages that were fetched from it to the next.
+    tripwires: VecDeque<(usize, usize)>,
+    /// The size of the batch that the program is in.
+    in_use: usize,
     /// The pages that it has needed from the store, which is the evidence that it will go on.
     misses: usize,
+    /// How many fetched pages may wait for it.
     distance: usize,
+    /// How many steps ahead to look for them, since those in between may be local.
+    horizon: usize,
     /// How many steps the stream takes while a prefetch is on its way.
     in_transit: usize,
     /// The step of the last write, if there was one.
@@ -47,16 +55,19 @@ pub struct Flow {
 }
 
 impl Flow {
-    pub fn new(origin: PageNo, stride: isize) -> Self {
+    pub fn new(origin: PageNo, stride: isize, began: (Duration, u64)) -> Self {
         Self {
             origin,
             stride,
+            began,
             head: 0,
             frontier: 0,
             scouted: 0,
             tripwires: VecDeque::new(),
+            in_use: 0,
             misses: 0,
             distance: 0,
+            horizon: 0,
             in_transit: 0,
             written: None,
             tripped: None,
@@ -76,11 +87,16 @@ impl Flow {
         !self.tripwires.is_empty()
     }
 
+    /// How many pages have been fetched and not yet passed, at most.
+    fn waiting(&self) -> usize {
+        self.in_use + self.tripwires.iter().map(|&(_, pages)| pages).sum::<usize>()
+    }
+
     /// How many steps away `page` is, if the stream could have got there without being seen.
     pub fn reach(&mut self, page: PageNo, memory: &dyn Memory) -> Option<usize> {
         let step = self.step(page).filter(|&step| step >= self.head)?;
         let limit = match self.tripwires.front() {
-            Some(&first) => first,
+            Some(&(first, _)) => first,
             None => {
                 self.scouted = self.scouted.max(self.frontier);
                 while self.scouted < step && memory.place(self.page(self.scouted)) == Place::Local {
@@ -91,7 +107,7 @@ impl Flow {
         };
         if step > limit + SLACK {
             // Something else has sprung it, so it will not fire for this stream.
-            self.tripwires.retain(|&tripwire| tripwire != step);
+            self.tripwires.retain(|&(tripwire, _)| tripwire != step);
             return None;
         }
         Some(step - self.head)
@@ -99,6 +115,11 @@ impl Flow {
 
     pub fn is_trailed_by(&self, page: PageNo) -> bool {
         self.step(page).is_some_and(|step| step < self.head && self.head - step <= LARGEST_BATCH)
+    }
+
+    /// A write shows at a tripwire, so the news may be a batch old.
+    fn is_writing(&self) -> bool {
+        self.written.is_some_and(|step| self.head - step <= self.horizon / 2 + SLACK)
     }
 
     pub fn note(&mut self, access: Access) {
@@ -136,7 +157,8 @@ impl Prefetcher {
     ) {
         let step = flow.step(access.page).expect("the stream reaches the page");
         let mut hits = 0;
-        flow.misses += usize::from(evictor.history.class(access.page).is_away());
+        let missed = evictor.history.class(access.page).is_away();
+        flow.misses += usize::from(missed);
         for page in (flow.head..=step).map(|step| flow.page(step)) {
             hits += usize::from(evictor.history.get(page).is_unused_prefetch());
             evictor.used_by_stream(page, page == access.page);
@@ -145,8 +167,13 @@ impl Prefetcher {
         self.judge(hits, true);
         flow.misses += hits;
         flow.head = step + 1;
-        flow.frontier = flow.frontier.max(flow.head);
+        // What was local when the frontier passed it may have left since.
+        let has_gap = missed && memory.place(flow.page(flow.head)) == Place::Far;
+        flow.frontier = if has_gap { flow.head } else { flow.frontier.max(flow.head) };
         flow.note(access);
+        if hits > 0 && flow.is_writing() {
+            evictor.note_written(hits, flow.began, memory);
+        }
         if self.enabled {
             let streams = others + usize::from(!flow.is_prefetching());
             self.adapt_distance(flow, streams, memory);
@@ -157,8 +184,9 @@ impl Prefetcher {
     /// A stream goes further ahead the longer it has lasted, up to what covers the store's latency
     /// at its pace, and within its share of RAM. Wasted prefetches make every stream more timid.
     fn adapt_distance(&self, flow: &mut Flow, streams: usize, memory: &dyn Memory) {
-        let sprung = flow.tripwires.partition_point(|&tripwire| tripwire < flow.head);
-        if flow.tripwires.drain(..sprung).len() > 0 {
+        let sprung = flow.tripwires.partition_point(|&(tripwire, _)| tripwire < flow.head);
+        if let Some((_, pages)) = { flow.tripwires.drain(..sprung).next_back() } {
+            flow.in_use = pages;
             let now = memory.now();
             if let Some((step, then)) = flow.tripped.replace((flow.head, now)) {
                 let interval = (now - then).max(Duration::from_micros(1));
@@ -169,33 +197,43 @@ impl Prefetcher {
         let trust = self.accuracy.powi(4);
         let earned = FIRST_DISTANCE * trust.powi(2) + flow.misses as f64 * (0.25 + 4.0 * trust);
         let needed = CRUISING_DISTANCE.max(4 * flow.in_transit);
-        flow.distance = (earned as usize).min(needed).min(memory.capacity() / 4 / streams.max(2));
+        let share = memory.capacity() / 4 / streams.max(2);
+        flow.distance = (earned as usize).min(needed).min(share / 2);
+        flow.horizon = (earned as usize).min(4 * needed).min(share);
     }
 
     fn top_up(&self, flow: &mut Flow, evictor: &mut Evictor, memory: &mut dyn Memory) {
         let batch = (flow.distance / 2).min(LARGEST_BATCH);
-        // A write shows at a tripwire, so the news is up to a batch old.
-        let for_writing = flow.written.is_some_and(|step| flow.head - step <= batch + SLACK);
-        while batch > 1 && flow.frontier + batch <= flow.head + flow.distance + SLACK {
-            let steps = flow.frontier..flow.frontier + batch;
-            flow.frontier = steps.end;
+        let for_writing = flow.is_writing();
+        if flow.frontier == flow.head {
+            flow.in_use = 0;
+        }
+        let horizon = flow.head + flow.horizon + SLACK;
+        let has_room = |flow: &Flow| {
+            flow.frontier == flow.head || flow.waiting() + batch <= flow.distance + SLACK
+        };
+        while batch > 1 && flow.frontier + batch <= horizon && has_room(flow) {
             let mut far = Vec::new();
-            for step in steps {
-                let (page, history) = (flow.page(step), &mut evictor.history);
+            while far.len() < batch && flow.frontier < horizon {
+                let (page, history) = (flow.page(flow.frontier), &mut evictor.history);
                 match memory.place(page) {
-                    Place::Far => far.push(step),
+                    Place::Far => far.push(flow.frontier),
                     Place::Local if history.class(page).is_streamed() => {
                         history.set_class(page, Class::Expected);
                     }
                     _ => {}
                 }
+                flow.frontier += 1;
             }
             let (Some(&first), Some(&last)) = (far.first(), far.last()) else { continue };
             // Where the far pages end, a closing tripwire tells that the last of them were used.
-            let more =
-                (flow.frontier..).take(batch).any(|s| memory.place(flow.page(s)) == Place::Far);
+            let is_far = |step| memory.place(flow.page(step)) == Place::Far;
+            let more = (flow.frontier..).take(flow.horizon / 2).any(is_far);
             let steps = if more || first == last { &[first][..] } else { &[first, last] };
-            flow.tripwires.extend(steps);
+            for (&step, pages) in steps.iter().zip([far.len(), 0]) {
+                let place = flow.tripwires.partition_point(|&(other, _)| other < step);
+                flow.tripwires.insert(place, (step, pages));
+            }
             let [pages, tripwires] = [&far, steps]
                 .map(|steps| Vec::from_iter(steps.iter().map(|&step| flow.page(step))));
             pages.iter().for_each(|&page| evictor.prefetched(page));

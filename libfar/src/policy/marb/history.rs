@@ -1,5 +1,7 @@
 //! What the policy remembers of each page, in four bytes, whether the page is local or not.
 
+use std::cell::Cell;
+
 use rustc_hash::FxHashMap;
 
 use crate::addr::{PageNo, WINDOW_PAGES, WindowNo};
@@ -56,18 +58,29 @@ impl Note {
 }
 
 pub struct History {
-    windows: FxHashMap<WindowNo, Box<[u32; WINDOW_PAGES]>>,
+    /// Where each window's notes are.
+    places: FxHashMap<WindowNo, usize>,
+    #[allow(clippy::vec_box, reason = "a flat vector would keep up to twice its size in RAM")]
+    notes: Vec<Box<[u32; WINDOW_PAGES]>>,
+    /// The latest lookup, which is nearly always the next one too.
+    latest: Cell<Option<(WindowNo, usize)>>,
     /// Counts the pages that were seen or inferred to be used.
     clock: u64,
 }
 
 impl History {
     pub fn new() -> Self {
-        Self { windows: FxHashMap::default(), clock: 1 << STAMP_SHIFT }
+        let (places, notes, latest) = Default::default();
+        Self { places, notes, latest, clock: 1 << STAMP_SHIFT }
     }
 
     pub fn clock(&self) -> u64 {
         self.clock
+    }
+
+    /// About how many pages the program has used.
+    pub fn footprint(&self) -> usize {
+        self.notes.len() * WINDOW_PAGES
     }
 
     pub fn tick(&mut self) -> u64 {
@@ -79,10 +92,18 @@ impl History {
         self.get(page).class
     }
 
+    #[inline]
+    fn find(&self, window: WindowNo) -> Option<usize> {
+        if self.latest.get().is_none_or(|(latest, _)| latest != window) {
+            self.latest.set(Some((window, *self.places.get(&window)?)));
+        }
+        self.latest.get().map(|(_, place)| place)
+    }
+
+    #[inline]
     pub fn get(&self, page: PageNo) -> Note {
         use Class::*;
-        let word =
-            self.windows.get(&page.window()).map_or(0, |notes| notes[page.index_in_window()]);
+        let word = self.find(page.window()).map_or(0, |at| self.notes[at][page.index_in_window()]);
         let (stamp, now) = (u64::from(word >> 5), self.clock >> STAMP_SHIFT);
         let age = now.wrapping_sub(stamp) % (1 << STAMP_BITS);
         Note {
@@ -92,11 +113,15 @@ impl History {
         }
     }
 
+    #[inline]
     pub fn set(&mut self, page: PageNo, note: Note) {
-        let notes =
-            self.windows.entry(page.window()).or_insert_with(|| Box::new([0; WINDOW_PAGES]));
+        let at = self.find(page.window()).unwrap_or_else(|| {
+            self.places.insert(page.window(), self.notes.len());
+            self.notes.push(Box::new([0; WINDOW_PAGES]));
+            self.notes.len() - 1
+        });
         let stamp = (note.used_at >> STAMP_SHIFT) as u32;
-        notes[page.index_in_window()] =
+        self.notes[at][page.index_in_window()] =
             stamp << 5 | u32::from(note.credit) << 3 | note.class as u32;
     }
 

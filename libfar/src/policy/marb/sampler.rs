@@ -28,6 +28,7 @@ pub struct Sample {
     pub class: Class,
     /// The clock when it was parked.
     pub since: u64,
+    parked_at: Duration,
 }
 
 #[derive(Default)]
@@ -82,6 +83,15 @@ impl Sampler {
         worthier
     }
 
+    /// Whether some sample has been out since before `time`.
+    pub fn has_idled_since(&mut self, time: Duration) -> bool {
+        self.oldest().is_some_and(|oldest| oldest.parked_at < time)
+    }
+
+    pub fn buy(&mut self, pages: usize) {
+        self.bought += pages as isize;
+    }
+
     /// The oldest sample, if evicting its window has been paid for.
     pub fn take_idle(&mut self) -> Option<Sample> {
         let Some(oldest) = self.oldest() else {
@@ -126,7 +136,12 @@ impl Sampler {
             });
             match local.min_by_key(|(_, note)| (note.credit, note.used_at)) {
                 Some((page, note)) if note.used_at <= cutoff => {
-                    let sample = Sample { page, class: note.class, since: history.clock() };
+                    let sample = Sample {
+                        page,
+                        class: note.class,
+                        since: history.clock(),
+                        parked_at: memory.now(),
+                    };
                     self.windows.insert(window, Some(sample));
                     self.out.push_back(sample);
                     self.paid_until += INTERVAL;

@@ -51,7 +51,7 @@ impl StreamTable {
         }
         if let Some((stride, trained_on)) = self.train(page, memory) {
             let displaced = (self.flows.len() == MAX_FLOWS).then(|| self.flows.remove(0).0);
-            self.flows.push((Flow::new(page, stride), clock));
+            self.flows.push((Flow::new(page, stride, (memory.now(), clock)), clock));
             let (flow, _) = self.flows.last_mut().expect("it was just put there");
             return Sighting::Start { flow, trained_on, displaced };
         }

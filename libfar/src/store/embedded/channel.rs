@@ -81,6 +81,17 @@ impl EmbeddedChannel {
         }
         for run in runs(&self.located) {
             let requests = &batch[run[0].0..][..run.len()];
+            // Pages that are there already need no system call.
+            if let Some(view) = backing.view()
+                && requests.iter().all(|request| newly_mapped(request).is_none())
+            {
+                let pages = requests.iter().filter_map(Request::page);
+                for (to, from) in view[run[0].1.0 as usize..].iter().zip(pages) {
+                    // SAFETY: nobody else uses a page that is being stored.
+                    unsafe { to.fill(&from.0) };
+                }
+                continue;
+            }
             let mut slices: Vec<_> = requests
                 .iter()
                 .filter_map(Request::page)
