@@ -45,20 +45,32 @@ impl Next {
     }
 
     #[cold]
-    fn resolve_or_die(&self) -> *mut c_void {
+    extern "C" fn resolve_or_die(&self) -> *mut c_void {
         let missing = || diag::fatal(format_args!("libc has no {:?}", self.name));
         Some(self.resolve()).filter(|address| !address.is_null()).unwrap_or_else(missing)
+    }
+
+    #[inline]
+    fn address(&self) -> *mut c_void {
+        let known = self.address.load(Relaxed);
+        if known.is_null() { self.resolve_or_die() } else { known }
+    }
+
+    /// Calls one that cannot unwind, which lets the compiler make the call a jump.
+    #[inline]
+    pub unsafe fn jump(&self, first: usize, second: usize) -> usize {
+        type Function = unsafe extern "C" fn(usize, usize) -> usize;
+        // SAFETY: the caller vouches for the arguments, and an extra one is ignored.
+        unsafe { std::mem::transmute::<*mut c_void, Function>(self.address())(first, second) }
     }
 
     /// Calls it. A result that is a C `int` has meaning only in its low half.
     #[inline]
     pub unsafe fn call<const N: usize>(&self, args: [usize; N]) -> usize {
-        let known = self.address.load(Relaxed);
-        let address = if known.is_null() { self.resolve_or_die() } else { known };
         let arg = |index: usize| args.get(index).copied().unwrap_or(0);
         // SAFETY: the caller vouches for the arguments, and extra ones are ignored.
         unsafe {
-            let function = std::mem::transmute::<*mut c_void, Function>(address);
+            let function = std::mem::transmute::<*mut c_void, Function>(self.address());
             function(arg(0), arg(1), arg(2), arg(3), arg(4), arg(5))
         }
     }

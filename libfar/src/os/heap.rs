@@ -11,9 +11,6 @@ use super::futex::RawLock;
 use super::mm;
 use crate::addr::{PAGE_SIZE, PageNo, Run};
 
-/// Addresses that nothing else uses, so that a pointer tells whose it is.
-const ZONE: Run = Run::new(PageNo::containing(0x5000_0000_0000), (1 << 40) / PAGE_SIZE);
-
 /// The end of what is mapped.
 static TOP: AtomicUsize = AtomicUsize::new(0);
 /// Blocks below this were allocated before a fork.
@@ -25,9 +22,9 @@ struct Source;
 unsafe impl dlmalloc::Allocator for Source {
     fn alloc(&self, bytes: usize) -> (*mut u8, usize, u32) {
         if TOP.load(Relaxed) == 0 {
-            TOP.store(mm::random_start(ZONE).address(), Relaxed);
+            TOP.store(mm::random_start(RuntimeHeap::ZONE).address(), Relaxed);
         }
-        let run = Run::covering(TOP.load(Relaxed), bytes).intersect(ZONE);
+        let run = Run::covering(TOP.load(Relaxed), bytes).intersect(RuntimeHeap::ZONE);
         TOP.store(run.end.address(), Relaxed);
         match mm::map_vacant(run) {
             Ok(()) if run.bytes() >= bytes => (run.address() as *mut u8, run.bytes(), 0),
@@ -72,10 +69,13 @@ fn with<R>(work: impl FnOnce(&mut Dlmalloc<Source>) -> R) -> R {
 pub struct RuntimeHeap;
 
 impl RuntimeHeap {
+    /// Addresses that nothing else uses, so that a pointer tells whose it is.
+    pub const ZONE: Run = Run::new(PageNo::containing(0x5000_0000_0000), (1 << 40) / PAGE_SIZE);
+
     /// Whether `address` came from this heap.
     #[inline]
     pub fn owns(address: usize) -> bool {
-        ZONE.contains(PageNo::containing(address))
+        Self::ZONE.contains(PageNo::containing(address))
     }
 
     /// Starts afresh, since a fork may have caught another thread halfway through an allocation.

@@ -1,6 +1,7 @@
 //! The runtime's threads, and the flag that tells its code from the program's.
 
 use std::arch::{asm, global_asm};
+use std::cell::Cell;
 use std::ffi::{CStr, c_void};
 use std::mem::MaybeUninit;
 
@@ -12,41 +13,57 @@ use super::glibc;
 /// their dead predecessors, which it can do without calling the program's allocator.
 const STACK_BYTES: usize = (1 << 20) + (20 << 10);
 
-// Initial-exec TLS, because Rust's own can call `malloc`, and `malloc` reads this flag.
+/// What `malloc` needs to know of a thread. It starts as zeros.
+#[repr(C)]
+struct Own {
+    allowance: Cell<usize>,
+    inside: Cell<bool>,
+}
+
+// Initial-exec TLS, because Rust's own can call `malloc`.
 global_asm!(
     ".pushsection .tbss,\"awT\",@nobits",
-    ".globl far_inside",
-    ".hidden far_inside",
-    "far_inside: .zero 1",
+    ".balign 8",
+    ".globl far_thread",
+    ".hidden far_thread",
+    "far_thread: .zero {bytes}",
     ".popsection",
+    bytes = const size_of::<Own>(),
 );
 
+/// This thread's. It cannot be sent to another.
 #[inline]
-fn inside_flag() -> *mut bool {
-    let flag: *mut bool;
+fn own() -> &'static Own {
+    let own: *const Own;
     // SAFETY: adds the variable's offset to the thread pointer, as the TLS ABI prescribes.
     unsafe {
         asm!(
             "mov {0}, fs:0",
-            "add {0}, [rip + far_inside@GOTTPOFF]",
-            out(reg) flag,
+            "add {0}, [rip + far_thread@GOTTPOFF]",
+            out(reg) own,
             options(nostack, pure, readonly),
         );
+        &*own
     }
-    flag
 }
 
 /// Whether this thread is running the runtime's code, whose calls must pass the shim untouched.
 #[inline]
 pub fn is_inside() -> bool {
-    // SAFETY: the flag is this thread's own.
-    unsafe { *inside_flag() }
+    own().inside.get()
 }
 
 /// Sets the flag, and returns what it was.
 pub fn set_inside(inside: bool) -> bool {
-    // SAFETY: the flag is this thread's own.
-    unsafe { inside_flag().replace(inside) }
+    own().allowance.set(0);
+    own().inside.replace(inside)
+}
+
+/// The bytes that this thread may take from the program's own allocator with no questions asked.
+/// Going inside ends it.
+#[inline]
+pub fn allowance() -> &'static Cell<usize> {
+    &own().allowance
 }
 
 /// The address of this thread's control block. Its static TLS lies just below.

@@ -21,29 +21,25 @@ with_caller!(malloc => malloc_for, "rsi");
 with_caller!(calloc => calloc_for, "rdx");
 with_caller!(realloc => realloc_for, "rdx");
 
-fn plain(bytes: usize, caller: usize) -> Wanted {
-    Wanted { bytes, alignment: ALIGNMENT, zeroed: false, caller }
-}
-
 fn fail(errno: Errno) -> usize {
     errno.set();
     0
 }
 
 extern "C" fn malloc_for(bytes: usize, caller: usize) -> usize {
-    allocate(plain(bytes, caller))
+    allocate(Wanted::plain(bytes, caller))
 }
 
 extern "C" fn calloc_for(count: usize, size: usize, caller: usize) -> usize {
     match count.checked_mul(size) {
-        Some(bytes) => allocate(Wanted { zeroed: true, ..plain(bytes, caller) }),
+        Some(bytes) => allocate(Wanted { zeroed: true, ..Wanted::plain(bytes, caller) }),
         None => fail(Errno::ENOMEM),
     }
 }
 
 unsafe extern "C" fn realloc_for(address: usize, bytes: usize, caller: usize) -> usize {
     // SAFETY: the caller's.
-    unsafe { reallocate(address, plain(bytes, caller)) }
+    unsafe { reallocate(address, Wanted::plain(bytes, caller)) }
 }
 
 #[unsafe(no_mangle)]
@@ -64,7 +60,7 @@ unsafe extern "C" fn malloc_usable_size(address: usize) -> usize {
 extern "C" fn memalign(alignment: usize, bytes: usize) -> usize {
     match alignment.checked_next_power_of_two() {
         Some(alignment) => {
-            allocate(Wanted { alignment: alignment.max(ALIGNMENT), ..plain(bytes, 0) })
+            allocate(Wanted { alignment: alignment.max(ALIGNMENT), ..Wanted::plain(bytes, 0) })
         }
         None => fail(Errno::EINVAL),
     }
@@ -120,7 +116,7 @@ unsafe extern "C" fn strndup(text: *const libc::c_char, most: usize) -> usize {
             return STRNDUP.call([text as usize, most]);
         }
         let length = libc::strnlen(text, most);
-        let copy = allocate(plain(length + 1, 0)) as *mut libc::c_char;
+        let copy = allocate(Wanted::plain(length + 1, 0)) as *mut libc::c_char;
         if !copy.is_null() {
             copy.copy_from_nonoverlapping(text, length);
             copy.add(length).write(0);

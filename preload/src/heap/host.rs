@@ -114,25 +114,26 @@ pub fn allocate(Wanted { bytes, alignment, zeroed, .. }: Wanted) -> usize {
     // SAFETY: any size is sound, and the alignment is a power of two.
     unsafe {
         match (zeroed, alignment) {
-            (true, _) => CALLOC.call([1, bytes]),
-            (_, ALIGNMENT) => MALLOC.call([bytes]),
-            _ => MEMALIGN.call([alignment, bytes]),
+            (true, _) => CALLOC.jump(1, bytes),
+            (_, ALIGNMENT) => MALLOC.jump(bytes, 0),
+            _ => MEMALIGN.jump(alignment, bytes),
         }
     }
 }
 
+#[inline]
 pub unsafe fn reallocate(address: usize, bytes: usize) -> usize {
     // SAFETY: the caller's.
-    unsafe { REALLOC.call([address, bytes]) }
+    unsafe { REALLOC.jump(address, bytes) }
 }
 
 #[inline]
 pub unsafe fn release(address: usize) {
     // SAFETY: the caller's.
-    unsafe { FREE.call([address]) };
+    unsafe { FREE.jump(address, 0) };
 }
 
 pub unsafe fn usable_size(address: usize) -> usize {
     // SAFETY: the caller's.
-    unsafe { USABLE_SIZE.call([address]) }
+    unsafe { USABLE_SIZE.jump(address, 0) }
 }

@@ -7,7 +7,7 @@ mod small;
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use libfar::addr::PageNo;
+use libfar::addr::{PageNo, Run};
 use libfar::config::{Config, DEFAULT_MIN_SIZE};
 use libfar::os::heap::RuntimeHeap;
 use libfar::os::thread;
@@ -16,6 +16,9 @@ use libfar::space::region::{LARGE_OBJECTS, SMALL_OBJECTS};
 
 /// What `malloc` guarantees.
 const ALIGNMENT: usize = 16;
+/// Spans every heap but the host's, so that one test settles most calls.
+const OURS: Run = Run { start: SMALL_OBJECTS.start, end: RuntimeHeap::ZONE.end };
+const ALLOWANCE: usize = 32 << 10;
 
 /// Nothing is far until the constructor sets this.
 static MIN_SIZE: AtomicUsize = AtomicUsize::new(usize::MAX);
@@ -38,6 +41,12 @@ struct Wanted {
     zeroed: bool,
     /// The return address of the call.
     caller: usize,
+}
+
+impl Wanted {
+    fn plain(bytes: usize, caller: usize) -> Self {
+        Self { bytes, alignment: ALIGNMENT, zeroed: false, caller }
+    }
 }
 
 pub fn begin(config: &Config) {
@@ -74,6 +83,7 @@ impl Heap {
     #[inline]
     fn of(address: usize) -> Self {
         match PageNo::containing(address) {
+            page if !OURS.contains(page) => Self::Host,
             page if SMALL_OBJECTS.contains(page) => Self::Small,
             page if LARGE_OBJECTS.contains(page) => Self::Large,
             _ if RuntimeHeap::owns(address) => Self::Own,
@@ -82,16 +92,64 @@ impl Heap {
     }
 }
 
+/// Whether the block can go to the host unseen, as most of a small program's do. One in each
+/// [`ALLOWANCE`] takes the long way, which is often enough to see the host's heap grow.
+#[inline]
+fn is_allowed(Wanted { bytes, caller, .. }: Wanted) -> bool {
+    let allowance = thread::allowance();
+    let (left, exceeded) = allowance.get().overflowing_sub(bytes | ALIGNMENT);
+    if exceeded || host::is_loader(caller) {
+        return false;
+    }
+    allowance.set(left);
+    true
+}
+
 /// Returns zero, with `errno` set, on failure.
 #[inline]
 fn allocate(wanted: Wanted) -> usize {
-    let far = match Heap::for_new(wanted) {
-        Heap::Own => return own::allocate(wanted),
-        Heap::Host => None,
-        Heap::Small => small::allocate(wanted),
-        Heap::Large => allocate_large(wanted),
-    };
-    far.unwrap_or_else(|| small::watch(host::allocate(wanted), wanted))
+    #[inline(never)]
+    extern "C" fn choose_heap(
+        bytes: usize,
+        caller: usize,
+        alignment: usize,
+        zeroed: bool,
+    ) -> usize {
+        let wanted = Wanted { bytes, alignment, zeroed, caller };
+        let far = match Heap::for_new(wanted) {
+            Heap::Own => return own::allocate(wanted),
+            Heap::Host => None,
+            Heap::Small => small::allocate(wanted),
+            Heap::Large => allocate_large(wanted),
+        };
+        far.unwrap_or_else(|| watch(host::allocate(wanted), wanted))
+    }
+    #[inline(never)]
+    extern "C" fn try_small_heap(bytes: usize, caller: usize) -> usize {
+        let wanted = Wanted::plain(bytes, caller);
+        match (Heap::for_new(wanted) == Heap::Small).then(|| small::allocate_quickly(wanted)) {
+            None | Some(0) => choose_heap(bytes, caller, ALIGNMENT, false),
+            Some(block) => block,
+        }
+    }
+    match wanted {
+        Wanted { alignment: ALIGNMENT, .. } if is_allowed(wanted) => host::allocate(wanted),
+        Wanted { bytes, alignment: ALIGNMENT, zeroed: false, caller } => {
+            try_small_heap(bytes, caller)
+        }
+        Wanted { bytes, alignment, zeroed, caller } => {
+            choose_heap(bytes, caller, alignment, zeroed)
+        }
+    }
+}
+
+/// Notes a block from the host, and passes it on.
+fn watch(address: usize, wanted: Wanted) -> usize {
+    small::watch(address, wanted);
+    if !small::is_in_use() && !thread::is_inside() {
+        thread::allowance().set(ALLOWANCE.min(MIN_SIZE.load(Relaxed).saturating_sub(1)));
+    }
+    address
 }
 
 #[inline(never)]
@@ -111,8 +169,19 @@ unsafe fn release(address: usize) {
         match Heap::of(address) {
             Heap::Host => host::release(address),
             Heap::Small => small::release(address),
-            Heap::Large => runtime::release(address),
-            Heap::Own => own::release(address),
+            _ => release_rare(address),
+        }
+    }
+}
+
+#[cold]
+unsafe extern "C" fn release_rare(address: usize) {
+    // SAFETY: the caller's.
+    unsafe {
+        if Heap::of(address) == Heap::Large {
+            runtime::release(address)
+        } else {
+            own::release(address)
         }
     }
 }
@@ -130,15 +199,29 @@ unsafe fn usable_size(address: usize) -> usize {
     }
 }
 
+#[inline]
 unsafe fn reallocate(address: usize, wanted: Wanted) -> usize {
-    if address == 0 {
-        return allocate(wanted);
+    // SAFETY: the caller's.
+    unsafe {
+        match address {
+            0 => allocate(wanted),
+            _ if Heap::of(address) == Heap::Host && is_allowed(wanted) => {
+                host::reallocate(address, wanted.bytes)
+            }
+            _ => rehouse(address, wanted.bytes, wanted.caller),
+        }
     }
+}
+
+/// Resizes a block that may belong in another heap now.
+#[inline(never)]
+unsafe extern "C" fn rehouse(address: usize, bytes: usize, caller: usize) -> usize {
+    let wanted = Wanted::plain(bytes, caller);
     // SAFETY: the caller's.
     unsafe {
         let in_place = match (Heap::of(address), Heap::for_new(wanted)) {
             (Heap::Host, to) if to == Heap::Host || wanted.bytes == 0 => {
-                return small::watch(host::reallocate(address, wanted.bytes), wanted);
+                return watch(host::reallocate(address, wanted.bytes), wanted);
             }
             _ if wanted.bytes == 0 => {
                 release(address);

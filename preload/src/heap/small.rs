@@ -1,6 +1,7 @@
 //! Small objects. They come from the host until its heap has passed a modest size, and from
 //! mimalloc on far arenas after that.
 
+use std::cell::Cell;
 use std::ffi::c_void;
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize, Ordering::Relaxed};
 
@@ -9,7 +10,6 @@ use libfar::os::gate::Undisturbed;
 use libfar::runtime;
 use libfar::space::MODEST;
 use libmimalloc_sys as mi;
-use nix::errno::Errno;
 
 use super::{ALIGNMENT, Wanted, host};
 
@@ -52,14 +52,13 @@ pub fn is_in_use() -> bool {
     STAGE.load(Relaxed) == IN_USE
 }
 
-/// Notes a block from the host, and passes it on.
+/// Notes a block from the host.
 #[inline]
-pub fn watch(address: usize, wanted: Wanted) -> usize {
+pub fn watch(address: usize, wanted: Wanted) {
     let seen = &SEEN[address / GRANULE % SEEN.len()];
     if !seen.load(Relaxed) {
         count(seen, wanted);
     }
-    address
 }
 
 #[cold]
@@ -99,7 +98,7 @@ fn add_arena() -> bool {
 }
 
 #[inline]
-fn try_allocate(Wanted { bytes, alignment, zeroed, .. }: Wanted) -> Option<usize> {
+fn try_allocate(Wanted { bytes, alignment, zeroed, .. }: Wanted) -> usize {
     // SAFETY: any size is sound, and the alignment is a power of two.
     let block = unsafe {
         // mimalloc aligns a block of eight bytes only to eight.
@@ -109,15 +108,23 @@ fn try_allocate(Wanted { bytes, alignment, zeroed, .. }: Wanted) -> Option<usize
             _ => mi::mi_malloc_aligned(bytes, alignment),
         }
     };
-    (!block.is_null()).then_some(block as usize)
+    block as usize
 }
 
+/// Returns zero, with `errno` as it was, if the arenas are full.
 #[inline]
-pub fn allocate(wanted: Wanted) -> Option<usize> {
-    let errno = Errno::last_raw();
-    let block = try_allocate(wanted).or_else(|| add_arena().then(|| try_allocate(wanted))?);
-    Errno::set_raw(errno);
+pub fn allocate_quickly(wanted: Wanted) -> usize {
+    // SAFETY: it points to this thread's `errno`.
+    let errno = unsafe { Cell::from_mut(&mut *libc::__errno_location()) };
+    let before = errno.get();
+    let block = try_allocate(wanted);
+    errno.set(before);
     block
+}
+
+pub fn allocate(wanted: Wanted) -> Option<usize> {
+    let attempt = || Some(allocate_quickly(wanted)).filter(|&block| block != 0);
+    attempt().or_else(|| add_arena().then(attempt)?)
 }
 
 /// Keeps a block where it is, if it fits and is not much too big.
