@@ -10,8 +10,8 @@ use libfar::config::{Config, NodeUrl};
 use libfar::store::odrp::{Chain, Engine};
 use libfar::store::{Channel, Completion, Lane, Request, Slot, SwapAddr, remote};
 
-use far_bench::median;
-use far_bench::node::Node;
+use crate::node::Node;
+use crate::report::median;
 
 const PAGES: usize = 1 << 16;
 const BATCH: usize = 512;

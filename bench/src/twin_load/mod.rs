@@ -4,7 +4,7 @@
 
 mod array;
 mod graph;
-mod gups;
+pub mod gups;
 mod paper;
 mod random_access;
 
@@ -12,12 +12,10 @@ use std::process::{Command, Stdio};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use clap::Parser;
 use serde::{Deserialize, Serialize};
 
-#[derive(Parser)]
-#[command(about = "Measures twin loads against local memory and against paging")]
-enum Benchmark {
+#[derive(clap::Subcommand)]
+pub enum Benchmark {
     /// HPC Challenge's RandomAccess, with most of the table in a store
     Gups(gups::Args),
     /// The paper's comparison on its all-resident emulation: GUPS, BFS and PageRank
@@ -54,16 +52,19 @@ impl Figure {
 impl Trial {
     fn in_child(&self) -> Result<Figure> {
         let mut child = Command::new(std::env::current_exe()?);
-        child.args(["trial", &serde_json::to_string(self)?]).stderr(Stdio::inherit());
+        child.args(["twin-load", "trial", &serde_json::to_string(self)?]).stderr(Stdio::inherit());
         let output = child.output().context("cannot start a trial")?;
         ensure!(output.status.success(), "a trial failed ({})", output.status);
         Ok(serde_json::from_slice(&output.stdout)?)
     }
 }
 
-fn main() -> Result<()> {
-    match Benchmark::parse() {
-        Benchmark::Gups(args) => gups::compare(&args),
+pub fn main(benchmark: Benchmark) -> Result<()> {
+    match benchmark {
+        Benchmark::Gups(args) => {
+            print!("{}", gups::compare(&args)?);
+            Ok(())
+        }
         Benchmark::Paper(args) => paper::compare(&args),
         Benchmark::Trial { json } => {
             let figure = match serde_json::from_str(&json)? {

@@ -5,6 +5,14 @@ use std::fmt;
 use serde::Serialize;
 
 use crate::runner::{Run, Setting};
+use crate::twin_load::gups::Comparison;
+
+/// The middle value, or the greater of the middle two.
+pub fn median(values: impl IntoIterator<Item = f64>) -> f64 {
+    let mut values = Vec::from_iter(values);
+    values.sort_by(f64::total_cmp);
+    values[values.len() / 2]
+}
 
 #[derive(Serialize)]
 pub struct Figure {
@@ -60,6 +68,9 @@ pub struct Report {
     pub repeats: u64,
     pub floors: Vec<Figure>,
     pub rows: Vec<Row>,
+    pub twin_load: Option<Comparison>,
+    /// Programs that fit their budget.
+    pub fits: Vec<Figure>,
     pub mechanics: Vec<Figure>,
 }
 
@@ -160,14 +171,17 @@ impl fmt::Display for Report {
                 "marb is {mean:.2} times as fast as readahead (geometric mean; least {least:.2})."
             )?;
         }
-        for (title, figures) in
-            [("The kernel's floors", &self.floors), ("Mechanics", &self.mechanics)]
-        {
+        self.twin_load.iter().try_for_each(|comparison| write!(f, "\n{comparison}"))?;
+        for (title, figures) in [
+            ("The kernel's floors", &self.floors),
+            ("Programs that fit", &self.fits),
+            ("Mechanics", &self.mechanics),
+        ] {
             if !figures.is_empty() {
                 writeln!(f, "\n{title}")?;
             }
             figures.iter().try_for_each(|Figure { name, value, unit }| {
-                writeln!(f, "  {name:<42}{value:>8.2} {unit}")
+                writeln!(f, "  {name:<42}{value:>9.3} {unit}")
             })?;
         }
         Ok(())

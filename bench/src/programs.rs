@@ -14,14 +14,16 @@ pub struct Program {
     pub name: &'static str,
     /// What must be installed.
     pub command: &'static str,
+    /// The least share of its memory with which it ends in reasonable time.
+    pub least_percent: u64,
     /// Runs it with about this many MiB.
     pub run: fn(&Launcher, u64) -> Result<Run>,
 }
 
 pub const ALL: &[Program] = &[
-    Program { name: "sort", command: "sort", run: sort },
-    Program { name: "redis", command: "redis-benchmark", run: redis },
-    Program { name: "hpcc", command: "hpcc", run: hpcc },
+    Program { name: "sort", command: "sort", least_percent: 0, run: sort },
+    Program { name: "redis", command: "redis-benchmark", least_percent: 0, run: redis },
+    Program { name: "hpcc", command: "hpcc", least_percent: 50, run: hpcc },
 ];
 
 fn timed(command: &mut Command) -> Result<(String, f64)> {
@@ -89,8 +91,9 @@ fn redis(launcher: &Launcher, mib: u64) -> Result<Run> {
 
 /// The whole HPC Challenge suite on one process, which verifies itself.
 fn hpcc(launcher: &Launcher, mib: u64) -> Result<Run> {
-    // Its random-access tests fault on nearly every update, so it gets a sixteenth of the size.
-    let order = (mib << 20 >> 4 >> 3).isqrt();
+    // Its random-access tests make 24 updates for each word of a table, and fault on nearly every one
+    // once that does not fit. The table is the largest power of two that the matrix would hold.
+    let order = (((mib << 20).next_power_of_two() / 8 - 1) / 8).isqrt();
     let input = format!(
         "title\ntitle\nHPL.out\n8\n1\n{order}\n1\n80\n0\n1\n1\n1\n16.0\n1\n2\n1\n4\n1\n2\n1\n1\n1\n1\n1\n1\n\
          2\n64\n0\n0\n1\n8\nptrans\n0\n0\n0\n0\n"

@@ -9,9 +9,9 @@ use clap::ValueEnum;
 use libfar::api::{Builder, FarVec, Word, statistics};
 use serde::{Deserialize, Serialize};
 
-use crate::array::{Array, Plain, Twin, Way};
-use crate::graph::{Graph, Placed};
-use crate::{Figure, random_access};
+use super::array::{Array, Plain, Twin, Way};
+use super::graph::{Graph, Placed};
+use super::{Figure, random_access};
 
 const GUPS_LIMIT: Duration = Duration::from_secs(2);
 const RANK_ROUNDS: u64 = 3;
@@ -52,7 +52,7 @@ pub fn compare(&Args { scale, ref kernels }: &Args) -> Result<()> {
     println!("speed as a share of ideal, at scale {scale}; twin loads are emulated");
     println!("{:<10}{:>14}{:>10}{:>10}{:>10}", "", "ideal ns each", "TL-OoO", "TL-LF", "paging");
     for &kernel in kernels {
-        let measure = |system| crate::Trial::Paper(Trial { scale, kernel, system }).in_child();
+        let measure = |system| super::Trial::Paper(Trial { scale, kernel, system }).in_child();
         let ideal = measure(System::Ideal)?;
         let mut line = format!("{:<10}{:>14.2}", format!("{kernel:?}"), ideal.nanos_each());
         for system in [System::OutOfOrder, System::Fenced, System::Paging] {

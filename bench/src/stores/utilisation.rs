@@ -10,13 +10,14 @@ use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
 use libfar::config::NodeUrl;
+use libfar::store::connection::{Connection, Limit};
 use libfar::store::odrp::{ClientId, Pool};
 use libfar::store::snapshot::TableEntry;
-use libfar::store::wire::{Answer, Connection, Identity, Intent, Limit, Mode, handshake};
+use libfar::store::wire::{Answer, Identity, Intent, Mode, handshake};
 use nix::sys::signal::{Signal, killpg};
 use nix::unistd::Pid;
 
-use far_bench::node::{Node, far};
+use crate::node::{Node, far};
 
 const SLAB_PAGES: usize = 256;
 /// The node gives out the lowest ids, and each program is one process.

@@ -1,10 +1,14 @@
 //! The benchmark: what far memory costs a program, against the same program all-local.
 
+mod fits;
 mod mechanics;
+mod node;
 mod plot;
 mod programs;
 mod report;
 mod runner;
+mod stores;
+mod twin_load;
 mod workloads;
 
 use std::fs;
@@ -14,6 +18,7 @@ use anyhow::{Context, Result, ensure};
 use clap::{Parser, Subcommand};
 use report::{Report, Row};
 use runner::{Setting, Subject};
+use twin_load::gups;
 
 /// Measure far against all-local runs, readahead and the kernel's floors. Run it on a quiet machine.
 #[derive(Parser)]
@@ -21,7 +26,7 @@ struct Cli {
     /// Smaller workloads at half their memory only, in under 3 minutes
     #[arg(long)]
     quick: bool,
-    /// Workloads, or "mechanics" [default: all]
+    /// Workloads, "twin-load", "fits" or "mechanics" [default: all]
     #[arg(long, value_delimiter = ',')]
     only: Vec<String>,
     /// Percentages of a workload's memory that are local [default: 100,75,50,25,10]
@@ -43,12 +48,17 @@ struct Cli {
     #[arg(long, default_value = "target/bench")]
     out: PathBuf,
     #[command(subcommand)]
-    child: Option<Child>,
+    part: Option<Part>,
 }
 
-/// What the benchmark runs itself as.
+/// Closer looks, and what the benchmark runs itself as.
 #[derive(Subcommand)]
-enum Child {
+enum Part {
+    /// Measure twin loads against local memory and against paging
+    #[command(subcommand)]
+    TwinLoad(twin_load::Benchmark),
+    /// Measure the stores. With no argument, in every way
+    Stores(stores::Args),
     #[command(hide = true)]
     Workload { name: String, mib: usize },
     #[command(hide = true)]
@@ -56,12 +66,17 @@ enum Child {
 }
 
 fn main() -> Result<()> {
-    let cli = Cli::parse();
-    match &cli.child {
-        Some(Child::Workload { name, mib }) => return workloads::run_here(name, *mib),
-        Some(Child::Probe { name, mib }) => return mechanics::probe_here(name, *mib),
-        None => {}
+    let mut cli = Cli::parse();
+    match cli.part.take() {
+        Some(Part::TwinLoad(benchmark)) => twin_load::main(benchmark),
+        Some(Part::Stores(args)) => stores::main(&args),
+        Some(Part::Workload { name, mib }) => workloads::run_here(&name, mib),
+        Some(Part::Probe { name, mib }) => mechanics::probe_here(&name, mib),
+        None => survey(&cli),
     }
+}
+
+fn survey(cli: &Cli) -> Result<()> {
     let mib = cli.mib.unwrap_or(if cli.quick { 96 } else { 256 });
     let repeats = cli.repeats.unwrap_or(if cli.quick { 1 } else { 3 });
     let default_shares = if cli.quick { vec![50] } else { vec![100, 75, 50, 25, 10] };
@@ -69,7 +84,8 @@ fn main() -> Result<()> {
 
     let synthetic = workloads::ALL.iter().map(|&(name, _)| Subject::Synthetic(name));
     let all: Vec<_> = synthetic.chain(programs::ALL.iter().map(Subject::Program)).collect();
-    let names: Vec<_> = all.iter().map(Subject::name).chain(["mechanics"]).collect();
+    let names: Vec<_> =
+        all.iter().map(Subject::name).chain(["twin-load", "fits", "mechanics"]).collect();
     for name in &cli.only {
         ensure!(
             names.contains(&name.as_str()),
@@ -83,34 +99,39 @@ fn main() -> Result<()> {
     fs::create_dir_all(&cli.out).with_context(|| format!("cannot make {:?}", cli.out))?;
 
     let mut report = Report { mib, repeats, floors: mechanics::floors()?, ..Report::default() };
-    let total = subjects.len() * cli.store.len() * shares.len() * cli.policy.len();
+    let settings = || {
+        shares.iter().flat_map(|&percent| cli.policy.iter().map(move |policy| (percent, policy)))
+    };
+    let (total, mut begun) = (cli.store.len() * subjects.len() * settings().count(), 0);
     for store in &cli.store {
         let (url, _node) = runner::open_store(store)?;
         for subject in &subjects {
-            for (&percent, policy) in
-                shares.iter().flat_map(|s| cli.policy.iter().map(move |p| (s, p)))
-            {
-                eprintln!(
-                    "[{}/{total}] {} at {percent}% on {store}, {policy}",
-                    report.rows.len() + 1,
-                    subject.name()
-                );
-                let setting = Setting { percent, store: &url, policy };
-                let pairs =
-                    (0..repeats).map(|_| subject.run_pair(mib, setting)).collect::<Result<_>>()?;
-                report.rows.push(Row::new(subject.name(), store, setting, pairs));
+            let footprint = subject.footprint(mib)?;
+            for (percent, policy) in settings() {
+                let (name, setting) = (subject.name(), Setting { percent, store: &url, policy });
+                begun += 1;
+                eprintln!("[{begun}/{total}] {name} at {percent}% on {store}, {policy}");
+                if percent < subject.least_percent() {
+                    eprintln!("  left out, as it would take hours");
+                    continue;
+                }
+                let pairs = (0..repeats).map(|_| subject.run_pair(mib, footprint, setting));
+                report.rows.push(Row::new(name, store, setting, pairs.collect::<Result<_>>()?));
             }
         }
     }
+    if wanted("twin-load") {
+        report.twin_load = Some(gups::compare(&gups::Args::brief(cli.quick))?);
+    }
+    if wanted("fits") {
+        report.fits = fits::measure(2 * repeats - 1)?;
+    }
     if wanted("mechanics") {
-        report.mechanics = mechanics::measure(cli.quick)?;
+        report.mechanics = mechanics::measure(cli.quick, repeats)?;
     }
     print!("{report}");
     fs::write(cli.out.join("results.json"), serde_json::to_string_pretty(&report)?)?;
     plot::draw(&report, &cli.out.join("slowdown.svg"))?;
-    eprintln!(
-        "results and plots are in {:?}; for paging against twin-loads, run twin-load",
-        cli.out
-    );
+    eprintln!("results and plots are in {:?}", cli.out);
     Ok(())
 }

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::array::{Array, Way};
+use super::array::{Array, Way};
 
 const EDGES_PER_VERTEX: usize = 16;
 const UNSEEN: u32 = u32::MAX;

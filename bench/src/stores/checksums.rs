@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use anyhow::{Result, ensure};
 
-use far_bench::node::{Node, far};
+use crate::node::{Node, far};
 
 const WORDS: u64 = 128 << 17;
 const PAIRS: usize = 41;
@@ -22,7 +22,7 @@ pub fn scan() -> Result<()> {
 fn seconds(store: &str, checksums: &str) -> Result<f64> {
     let mut job = far()?;
     job.args(["run", "--local", "64M", "--store", store, "--checksums", checksums, "--"]);
-    let output = job.arg(std::env::current_exe()?).arg("scan").output()?;
+    let output = job.arg(std::env::current_exe()?).args(["stores", "scan"]).output()?;
     ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
     Ok(String::from_utf8(output.stdout)?.trim().parse()?)
 }

@@ -1,18 +1,19 @@
 //! GUPS on real far memory: lines against paging, and against a table that is all in RAM.
 
+use std::fmt;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use clap::ValueEnum;
+use clap::{Parser, ValueEnum};
 use libfar::api::{Advice, Builder, FarVec, Update, statistics};
 use libfar::config::{self, Bytes};
 use serde::{Deserialize, Serialize};
 
-use crate::Figure;
-use crate::random_access::{self, LOOK_AHEAD};
-use far_bench::node::Node;
+use super::Figure;
+use super::random_access::{self, LOOK_AHEAD};
+use crate::node::Node;
 
-#[derive(clap::Args)]
+#[derive(Parser)]
 pub struct Args {
     /// The table has 2^N words of 8 bytes
     #[arg(long, value_name = "N", default_value_t = 27, value_parser = clap::value_parser!(u32).range(21..=36))]
@@ -53,31 +54,68 @@ pub struct Trial {
     far: Option<(Method, String, usize)>,
 }
 
-pub fn compare(args: &Args) -> Result<()> {
+impl Args {
+    /// For a place among the other benchmarks.
+    pub fn brief(quick: bool) -> Self {
+        let flags = if quick { "--limit=500ms --log-words=24" } else { "--limit=2s" };
+        Self::parse_from(["gups"].into_iter().chain(flags.split(' ')))
+    }
+}
+
+/// One way to run GUPS.
+#[derive(Serialize)]
+struct Row {
+    way: String,
+    updates: u64,
+    nanos_each: f64,
+    speed_of_all_local: f64,
+    speed_of_paging: Option<f64>,
+    pages_in: u64,
+    line_accesses: u64,
+}
+
+#[derive(Serialize)]
+pub struct Comparison {
+    table_bytes: u64,
+    local_percent: u8,
+    rows: Vec<Row>,
+}
+
+impl fmt::Display for Comparison {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (size, share) = (Bytes(self.table_bytes), self.local_percent);
+        writeln!(f, "Paging against emulated twin loads: verified GUPS on {size}, {share}% local")?;
+        writeln!(f, "{:16}    updates    ns each    of local   x paging  pages in  by line", "")?;
+        self.rows.iter().try_for_each(|row| {
+            let Row { way, updates, nanos_each, speed_of_all_local, pages_in, .. } = row;
+            let over_paging = row.speed_of_paging.map_or("-".into(), |speed| format!("{speed:.1}"));
+            let by_line = 100 * row.line_accesses / updates;
+            write!(f, "{way:<16}{updates:>11}{nanos_each:>11.1}{speed_of_all_local:>12.4}")?;
+            writeln!(f, "{over_paging:>11}{pages_in:>10}{by_line:>8}%")
+        })
+    }
+}
+
+pub fn compare(args: &Args) -> Result<Comparison> {
     let (words, limit) = (1usize << args.log_words, args.limit);
     let (bytes, measure) =
-        (8 * words, |far| crate::Trial::Gups(Trial { words, limit, far }).in_child());
-    println!("GUPS on {}, {}% local; twin loads are emulated", Bytes(bytes as u64), args.local);
-    println!(
-        "{:<16}{:>11}{:>11}{:>12}{:>11}{:>10}{:>9}",
-        "", "updates", "ns each", "of local", "x paging", "pages in", "by line"
-    );
+        (8 * words, |far| super::Trial::Gups(Trial { words, limit, far }).in_child());
     let local = measure(None)?;
-    let print = |name: String, it: Figure, paging: Option<Figure>| {
-        let speed_over = |other: Figure| other.nanos_each() / it.nanos_each();
-        let over_paging = paging.map_or("-".into(), |paging| format!("{:.1}", speed_over(paging)));
-        let (nanos, by_line) = (it.nanos_each(), 100 * it.line_accesses / it.work);
-        println!(
-            "{name:<16}{:>11}{nanos:>11.1}{:>12.4}{over_paging:>11}{:>10}{by_line:>8}%",
-            it.work,
-            speed_over(local),
-            it.pages_in
-        );
+    let row = |way, it: Figure, paging: Option<Figure>| Row {
+        way,
+        updates: it.work,
+        nanos_each: it.nanos_each(),
+        speed_of_all_local: local.nanos_each() / it.nanos_each(),
+        speed_of_paging: paging.map(|paging| paging.nanos_each() / it.nanos_each()),
+        pages_in: it.pages_in,
+        line_accesses: it.line_accesses,
     };
-    print("all-local".into(), local, None);
+    let mut rows = vec![row("all-local".into(), local, None)];
     for store in &args.stores {
         let mut paging = None;
         for &method in &args.methods {
+            let way = format!("{store:?} {method:?}").to_lowercase();
+            eprintln!("GUPS, {way}");
             let start = || Node::start(&(bytes + bytes / 16).to_string());
             let node = (!matches!(store, Store::Mem)).then(start).transpose()?;
             let url = match (store, &node) {
@@ -87,11 +125,10 @@ pub fn compare(args: &Args) -> Result<()> {
             };
             let figure = measure(Some((method, url, bytes / 100 * usize::from(args.local))))?;
             paging = paging.or((method == Method::Paging).then_some(figure));
-            print(format!("{store:?} {method:?}").to_lowercase(), figure, paging);
+            rows.push(row(way, figure, paging));
         }
     }
-    println!("every run verified with no errors");
-    Ok(())
+    Ok(Comparison { table_bytes: bytes as u64, local_percent: args.local, rows })
 }
 
 /// Plain loads and stores, which are not even atomic.
@@ -102,7 +139,7 @@ fn plainly(table: &mut [u64], limit: Duration) -> (u64, Duration) {
 }
 
 impl Trial {
-    pub fn run(self) -> Result<Figure> {
+    pub(super) fn run(self) -> Result<Figure> {
         let Self { words, limit, far } = self;
         let (table, figure) = match far {
             Some((method, store, budget)) => {

@@ -5,8 +5,8 @@ use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
+use crate::node::Node;
 use anyhow::{Context, Result, ensure};
-use far_bench::node::Node;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use tempfile::TempDir;
@@ -19,7 +19,6 @@ pub struct Run {
     /// The same for every correct run.
     pub digest: String,
     pub seconds: f64,
-    pub peak_kib: u64,
     /// The CPU time of far's threads, where the workload can report it.
     pub pager_seconds: Option<f64>,
     pub requests_per_second: Option<f64>,
@@ -74,23 +73,24 @@ impl Launcher {
         Ok(Self { flags: Some(flags.into()), ..Self::plain()? })
     }
 
-    /// The command runs inside GNU time, which notes its peak memory.
     pub fn command(&self, program: impl AsRef<std::ffi::OsStr>) -> Result<Command> {
-        let mut command = Command::new("time");
-        command.args(["--format=%M", "--output=peak"]).current_dir(&self.directory);
+        let mut command = Command::new(&program);
         if let Some(flags) = &self.flags {
-            command.arg(sibling("far")?).arg("run").args(flags).args(["--stats-json=stats", "--"]);
+            command = Command::new(sibling("far")?);
+            command.arg("run").args(flags).args(["--stats-json=stats", "--"]).arg(program);
         }
-        command.arg(program);
+        command.current_dir(&self.directory);
         Ok(command)
     }
 
-    /// Adds what the launcher itself has learnt.
+    /// Adds the job's statistics.
     pub fn complete(&self, run: Run) -> Result<Run> {
-        let read = |name| std::fs::read_to_string(self.directory.path().join(name));
-        let stats =
-            if self.flags.is_some() { serde_json::from_str(&read("stats")?)? } else { Value::Null };
-        Ok(Run { peak_kib: read("peak")?.trim().parse()?, stats, ..run })
+        let read = |_| {
+            anyhow::Ok(serde_json::from_slice(&std::fs::read(
+                self.directory.path().join("stats"),
+            )?)?)
+        };
+        Ok(Run { stats: self.flags.as_ref().map_or(Ok(Value::Null), read)?, ..run })
     }
 
     /// Runs this binary's own `workload` or `probe`.
@@ -110,7 +110,7 @@ impl Subject {
     }
 
     pub fn check_installed(&self) -> Result<()> {
-        let needed = if let Self::Program(program) = self { program.command } else { "time" };
+        let Self::Program(Program { command: needed, .. }) = self else { return Ok(()) };
         let path = env::var_os("PATH").unwrap_or_default();
         let found = env::split_paths(&path).any(|directory| directory.join(needed).is_file());
         ensure!(found, "{needed} is not installed; run `scripts/setup --bench`");
@@ -124,10 +124,23 @@ impl Subject {
         }
     }
 
-    /// The share is of the peak memory of the all-local run.
-    pub fn run_pair(&self, mib: u64, setting: Setting<'_>) -> Result<(Run, Run)> {
+    pub fn least_percent(&self) -> u64 {
+        if let Self::Program(program) = self { program.least_percent } else { 0 }
+    }
+
+    /// The KiB of far memory that it has at its peak.
+    pub fn footprint(&self, mib: u64) -> Result<u64> {
+        let unlimited = self.run(&Launcher::far(1 << 30, "mem:", "marb")?, mib)?;
+        Ok(unlimited.stats["peak_local_bytes"].as_u64().context("no statistics")? >> 10)
+    }
+
+    pub fn run_pair(&self, mib: u64, footprint: u64, setting: Setting<'_>) -> Result<(Run, Run)> {
         let local = self.run(&Launcher::plain()?, mib)?;
-        let budget = local.peak_kib * setting.percent / 100;
+        let budget = match setting.percent {
+            // A budget also covers the pager's buffers.
+            100 => footprint + footprint / 128 + 1024,
+            percent => footprint * percent / 100,
+        };
         let far = self.run(&Launcher::far(budget, setting.store, setting.policy)?, mib)?;
         ensure!(far.digest == local.digest, "{}: wrong result under far", self.name());
         Ok((local, far))

@@ -5,11 +5,9 @@ mod transport;
 mod utilisation;
 
 use anyhow::Result;
-use clap::Parser;
 
-/// Benchmarks of far's stores. With no argument, all of them.
-#[derive(Parser)]
-struct Args {
+#[derive(clap::Args)]
+pub struct Args {
     #[command(subcommand)]
     part: Option<Part>,
 }
@@ -26,8 +24,8 @@ enum Part {
     Scan,
 }
 
-fn main() -> Result<()> {
-    match Args::parse().part {
+pub fn main(args: &Args) -> Result<()> {
+    match args.part {
         Some(Part::Transport) => transport::main(),
         Some(Part::Utilisation) => utilisation::main(),
         Some(Part::Checksums) => checksums::main(),

@@ -1,11 +1,12 @@
 //! Single figures: the kernel's floors, and what far costs apart from paging.
 
+use std::collections::BTreeMap;
 use std::hint::black_box;
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
+use crate::report::median;
 use anyhow::{Context, Result, bail};
-use far_bench::median;
 use libfar::addr::{FrameNo, Page, PageNo};
 use libfar::os::heap::RuntimeHeap;
 use libfar::os::mapping::Mapping;
@@ -31,12 +32,20 @@ fn seconds(work: impl FnOnce()) -> f64 {
     began.elapsed().as_secs_f64()
 }
 
-/// What the kernel takes for a page when nothing of ours is in the way.
-pub fn floors() -> Result<Vec<Figure>> {
-    let on_one_core = || {
+/// Runs `work`, and whatever it starts, on a single core.
+pub fn on_one_core<T: Send>(work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
+    let pinned = || {
         let mut core = CpuSet::new();
         core.set(sched_getcpu()?)?;
         sched_setaffinity(Pid::from_raw(0), &core)?;
+        work()
+    };
+    std::thread::scope(|scope| scope.spawn(pinned).join().expect("it does not panic"))
+}
+
+/// What the kernel takes for a page when nothing of ours is in the way.
+pub fn floors() -> Result<Vec<Figure>> {
+    on_one_core(|| {
         let (uffd, pages) = (Uffd::open(None)?, || Mapping::<Page>::private(PAGES));
         let (mut plain, mut faulted, copied) = (pages()?, pages()?, pages()?);
         [&faulted, &copied].iter().try_for_each(|pages| uffd.register(pages.run()))?;
@@ -60,8 +69,7 @@ pub fn floors() -> Result<Vec<Figure>> {
             each("UFFDIO_COPY", copy),
             each("fault served on its own core", fault),
         ])
-    };
-    std::thread::spawn(on_one_core).join().expect("it does not panic")
+    })
 }
 
 /// Through the reader, the filter table and the reverse page table, over 4 GiB of frames.
@@ -97,22 +105,31 @@ fn start_up() -> Result<f64> {
     Ok(median((0..200).map(|_| run(&library) - run("".as_ref()))) * 1e3)
 }
 
-pub fn measure(quick: bool) -> Result<Vec<Figure>> {
+pub fn measure(quick: bool, pairs: u64) -> Result<Vec<Figure>> {
     eprintln!("mechanics");
     let far = |local_mib: u64| Launcher::far(local_mib << 10, "mem:", "marb");
     let scan =
         |name, mib| anyhow::Ok(far(mib / 2)?.run_self("workload", name, mib)?.seconds / mib as f64);
     let ([small, large], forked) = if quick { ([256, 1024], 1024) } else { ([1024, 10240], 4096) };
 
-    let quiet = scan("scan-1", small)?;
+    // The host drifts, so each of these is paired with a quiet run of its own.
+    let against_quiet = |run: &dyn Fn() -> Result<f64>| {
+        let ratios = (0..pairs).map(|_| Ok(run()? / scan("scan-1", small)?));
+        anyhow::Ok(median(ratios.collect::<Result<Vec<_>>>()?))
+    };
     let hog = |_| {
         Command::new("sha256sum").arg("/dev/zero").stdout(Stdio::null()).spawn().map(Background)
     };
-    let hogs =
-        (0..std::thread::available_parallelism()?.get()).map(hog).collect::<Result<Vec<_>, _>>()?;
-    let crowded = scan("scan-1", small)?;
-    drop(hogs);
+    let crowded = || {
+        let cores = 0..std::thread::available_parallelism()?.get();
+        let _hogs = cores.map(hog).collect::<Result<Vec<_>, _>>()?;
+        scan("scan-1", small)
+    };
     let probe = |name, local, mib| anyhow::Ok(far(local)?.run_self("probe", name, mib)?.seconds);
+    let metadata = |mib| {
+        let percent = probe("metadata", mib / 2, mib)? * 100.0;
+        anyhow::Ok(figure(format!("metadata at {mib} MiB, half local"), percent, "% of it"))
+    };
     Ok(vec![
         figure(
             "emulated trace consumer, sequential",
@@ -123,20 +140,21 @@ pub fn measure(quick: bool) -> Result<Vec<Figure>> {
         figure("start-up of the preload library", start_up()?, "ms"),
         figure(format!("fork with {forked} MiB far"), probe("fork", 64, forked + 64)? * 1e3, "ms"),
         figure("far's threads in an idle program", probe("idle", 64, 128)? * 100.0, "% of a core"),
+        metadata(small)?,
+        metadata(large)?,
         figure(
-            format!("metadata at {small} MiB, half local"),
-            probe("metadata", small / 2, small)? * 100.0,
-            "% of it",
+            "scan with two threads",
+            against_quiet(&|| scan("scan-2", small))?,
+            "x the quiet time a page",
         ),
-        figure("scan with two threads", scan("scan-2", small)? / quiet, "x the quiet time a page"),
         figure(
             "scan beside a busy process on each core",
-            crowded / quiet,
+            against_quiet(&crowded)?,
             "x the quiet time a page",
         ),
         figure(
             format!("scan of {large} MiB"),
-            scan("scan-1", large)? / quiet,
+            against_quiet(&|| scan("scan-1", large))?,
             "x the time a page at the smaller size",
         ),
     ])
@@ -182,6 +200,14 @@ pub fn probe_here(name: &str, mib: usize) -> Result<()> {
             black_box(digest(words.iter().copied()));
             metadata_bytes()? / size_of_val(&*words) as f64
         }
+        "malloc" => seconds(|| {
+            let (mut map, mut rng) = (BTreeMap::new(), fastrand::Rng::with_seed(1));
+            for key in (0..5_000_000).map(|_| rng.usize(..200)) {
+                if map.remove(&key).is_none() {
+                    map.insert(key, black_box("x".repeat(20 + key)));
+                }
+            }
+        }),
         _ => bail!("no such probe"),
     };
     black_box(words);
