@@ -9,6 +9,7 @@ mod processes;
 mod replay;
 mod run;
 mod serve;
+mod shared_flags;
 mod status;
 mod top;
 mod usage;

@@ -1,14 +1,15 @@
 //! `far serve`.
 
-use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use far_node::{Node, Settings};
-use libfar::config::{self, Bytes, Config, HostPort, NodeUrl, Size};
+use libfar::config::{self, HostPort, NodeUrl, Size};
 use nix::sys::signal::{SigSet, Signal};
 use tracing::{Level, info, warn};
+
+use crate::shared_flags::KeyFlag;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -24,7 +25,7 @@ pub struct Args {
     #[command(flatten)]
     key: KeyFlag,
     /// How long to keep the pages of a client that is cut off, in case it comes back
-    #[arg(long, value_name = "TIME", default_value = "3s", value_parser = config::duration)]
+    #[arg(long, value_name = "TIME", default_value = format!("{:?}", Settings::GRACE), value_parser = config::duration)]
     grace: Duration,
     /// Let rdma:// clients use ?mode=one-sided, in which they can read and write every page
     #[arg(long)]
@@ -37,28 +38,10 @@ pub struct Args {
     log: Level,
 }
 
-#[derive(clap::Args)]
-pub struct KeyFlag {
-    /// A file with the shared key [default: the key in FAR_KEY] [env: FAR_KEY_FILE]
-    #[arg(long, value_name = "FILE")]
-    key_file: Option<PathBuf>,
-}
-
-impl KeyFlag {
-    /// The settings that the variables give, and this flag.
-    pub fn config(self) -> Result<Config> {
-        let config = Config::from_variables(std::env::vars_os())?;
-        Ok(Config { key_file: self.key_file.or(config.key_file), ..config })
-    }
-}
-
 pub fn main(args: Args) -> Result<ExitCode> {
     let Args { listen, size, quota, key, grace, allow_one_sided, metrics, log } = args;
     let (size, key) = (size.resolve(), key.config()?.key().map_err(|reason| anyhow!(reason))?);
-    let quota = quota.map(|quota| match quota {
-        Size::Exactly(bytes) => bytes,
-        Size::Percent(share) => Bytes((size.0 as f64 * share / 100.0) as u64),
-    });
+    let quota = quota.map(|quota| quota.of(|| size));
     let logger = tracing_subscriber::fmt().with_writer(std::io::stderr).with_max_level(log);
     // A log that nobody reads any more must not end the jobs that depend on this node.
     logger.with_target(false).log_internal_errors(false).init();

@@ -1,15 +1,14 @@
 //! `far status`.
 
-use std::io::{self, Write};
 use std::process::ExitCode;
-use std::time::Duration;
 
 use anyhow::Result;
-use libfar::config::{self, Bytes, NodeUrl};
+use libfar::config::{Bytes, NodeUrl};
 use libfar::store::remote;
 use libfar::store::wire::{ClientStatus, Status};
 
-use crate::serve::KeyFlag;
+use crate::output;
+use crate::shared_flags::ClientFlags;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -19,21 +18,14 @@ pub struct Args {
     #[arg(long)]
     json: bool,
     #[command(flatten)]
-    key: KeyFlag,
-    /// How long to wait for an answer [default: 10s] [env: FAR_TIMEOUT]
-    #[arg(long, value_name = "TIME", value_parser = config::duration)]
-    timeout: Option<Duration>,
+    client: ClientFlags,
 }
 
-pub fn main(Args { url, json, key, timeout }: Args) -> Result<ExitCode> {
-    let mut config = key.config()?;
-    config.timeout = timeout.unwrap_or(config.timeout);
-    let status = remote::status(&url, &config)?;
+pub fn main(Args { url, json, client }: Args) -> Result<ExitCode> {
+    let status = remote::status(&url, &client.config()?)?;
     let text = if json { serde_json::to_string_pretty(&status)? + "\n" } else { table(&status) };
-    match io::stdout().write_all(text.as_bytes()) {
-        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error.into()),
-        _ => Ok(ExitCode::SUCCESS),
-    }
+    output::print(&text)?;
+    Ok(ExitCode::SUCCESS)
 }
 
 fn table(status: &Status) -> String {

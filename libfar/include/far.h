@@ -67,8 +67,10 @@ FAR_HINT_(unpin, FAR_UNPIN)
  *   T    far_compare_swap_N(p, expected, value)
  *   T    far_fetch_add_N(p, operand)              Also _and_, _or_ and _xor_.
  *
- * Batches keep many lines in flight. They work on base[indices[i]] for each i below count, in
- * order, and return 0, or -1 if an argument is wrong.
+ * Batches keep many lines in flight. They work on base[indices[i]] for each i below count, and
+ * return 0, or -1 if an argument is wrong. Repeats of one index are done in order, and other threads
+ * may see different elements change in any order. A batch must not change its own indices or
+ * operands, except that each result may replace the index or operand that it came from.
  *
  *   int far_gather_N(base, indices, values, count)
  *   int far_scatter_N(base, indices, values, count)

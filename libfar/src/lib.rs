@@ -1,33 +1,49 @@
-//! The runtime behind `far`. The modules are layers, listed from the bottom up: each uses only
-//! those before it. `docs/architecture.md` follows a fault through them.
+//! The runtime behind `far`. Programs use [`api`].
+//!
+//! The other modules are public only for far's own crates, and may change in any release. They
+//! are layers, listed from the bottom up: each uses only those before it.
+//! `docs/architecture.md` follows a fault through them.
 
 #[cfg(not(all(target_os = "linux", target_arch = "x86_64", target_env = "gnu")))]
 compile_error!("far runs on x86-64 Linux with glibc");
 
+#[doc(hidden)]
 pub mod addr;
 
+#[doc(hidden)]
 pub mod os;
 
+#[doc(hidden)]
 pub mod config;
 
+#[doc(hidden)]
 pub mod store;
 
+#[doc(hidden)]
 pub mod stats;
 
+#[doc(hidden)]
 pub mod panel;
 
+#[doc(hidden)]
 pub mod policy;
 
+#[doc(hidden)]
 pub mod trace;
 
+#[doc(hidden)]
 pub mod replay;
 
+#[doc(hidden)]
 pub mod twin;
 
+#[doc(hidden)]
 pub mod pager;
 
+#[doc(hidden)]
 pub mod space;
 
+#[doc(hidden)]
 pub mod runtime;
 
 pub mod api;

@@ -7,8 +7,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use libfar::addr::Page;
 use libfar::os::mapping::Mapping;
 use libfar::store::SharedPage;
+use libfar::store::connection::Connection;
 use libfar::store::odrp::{Chain, Engine, Refusal};
-use libfar::store::wire::Connection;
 use libfar::store::wire::frame::{self, Frame, Kind, Parsed, Record};
 
 use crate::client::{History, Seated};

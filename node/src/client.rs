@@ -5,9 +5,10 @@ use std::net::Shutdown;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, Weak};
 use std::time::Duration;
 
+use libfar::store::connection::Connection;
 use libfar::store::odrp::{ClientId, Ledger};
 use libfar::store::verbs::Registration;
-use libfar::store::wire::{ClientStatus, Connection, Identity, Mode, Ticket};
+use libfar::store::wire::{ClientStatus, Identity, Mode, Ticket};
 
 /// The seat of the control connection. Channels have the others.
 pub const CONTROL: u32 = 0;

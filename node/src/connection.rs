@@ -4,9 +4,10 @@ use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use libfar::store::connection::{Connection, IDLE_KEEPALIVE, Limit};
 use libfar::store::verbs::Device;
 use libfar::store::wire::handshake::Handshake;
-use libfar::store::wire::{Answer, Attach, Connection, Intent, Limit, Mode, Ticket};
+use libfar::store::wire::{Answer, Attach, Intent, Mode, Ticket};
 use socket2::Socket;
 use tracing::{debug, info, warn};
 
@@ -116,6 +117,8 @@ impl Visit<'_> {
         {
             return Err("it has forgotten a channel that was away too long".into());
         }
+        // It fails only on `shm:`, which needs none.
+        let _ = connection.socket().set_tcp_keepalive(&IDLE_KEEPALIVE);
         let mut accepted = false;
         let mut accept = |peer| {
             accepted = true;

@@ -10,7 +10,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use libfar::store::Slot;
-use libfar::store::wire::{Connection, Control};
+use libfar::store::connection::Connection;
+use libfar::store::wire::Control;
 use socket2::TcpKeepalive;
 use tracing::info;
 

@@ -10,11 +10,11 @@ use std::time::{Duration, Instant};
 
 use libfar::addr::Page;
 use libfar::os::mapping::Mapping;
+use libfar::store::connection::Limit;
+use libfar::store::connection::refusal;
 use libfar::store::odrp::{ClientId, PageAddr, Pool};
 use libfar::store::one_sided::{Shelf, Tag, Verbs, Want};
 use libfar::store::verbs::{Buffer, Device, Queue, Registration, Verb, Window};
-use libfar::store::wire::Limit;
-use libfar::store::wire::handshake::refusal;
 use libfar::store::{SharedPage, StoreError};
 
 use crate::client::Client;
@@ -27,6 +27,13 @@ const A_WHILE: Duration = Duration::from_secs(1);
 struct Loopback {
     queue: Queue,
     buffer: Buffer,
+    device: Arc<Device>,
+    shelf: Window,
+}
+
+fn connect_to_itself(device: &Arc<Device>, shelf: Window) -> io::Result<Queue> {
+    let mut queue = Queue::new(device, true)?;
+    queue.connect(queue.describe(vec![shelf]), PATIENCE).map(|()| queue)
 }
 
 impl Verbs for Loopback {
@@ -35,8 +42,12 @@ impl Verbs for Loopback {
     }
 
     fn run(&mut self, verbs: &[Verb]) -> Result<(), StoreError> {
-        let done =
-            self.queue.run(&self.buffer, verbs, &Limit::Silence(PATIENCE, Arc::default()), None);
+        let limit = Limit::Silence(PATIENCE, Arc::default());
+        // A queue pair that has failed once fails for ever.
+        let done = self.queue.run(&self.buffer, verbs, &limit, None).or_else(|_| {
+            self.queue = connect_to_itself(&self.device, self.shelf)?;
+            self.queue.run(&self.buffer, verbs, &limit, None)
+        });
         done.map_err(|error| StoreError::Failed(format!("cannot reach the shelf: {error}")))
     }
 }
@@ -68,9 +79,9 @@ impl Depot {
         let shelf_memory = Mapping::private(shelf.words())?;
         let pages_region = Registration::of_words(&device, SharedPage::words(pool.frames()))?;
         let shelf_region = Registration::of_words(&device, &shelf_memory)?;
-        let mut queue = Queue::new(&device, true)?;
-        queue.connect(queue.describe(vec![shelf_region.window()]), PATIENCE)?;
-        let link = Loopback { queue, buffer: Buffer::private(&device, 2)? };
+        let (window, buffer) = (shelf_region.window(), Buffer::private(&device, 2)?);
+        let queue = connect_to_itself(&device, window)?;
+        let link = Loopback { queue, buffer, device: device.clone(), shelf: window };
         Ok(Self {
             device,
             hand: Hand { link, shelf }.into(),

@@ -6,7 +6,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use libfar::config::HostPort;
-use libfar::store::wire::{Connection, Limit, Status};
+use libfar::store::connection::{Connection, Limit};
+use libfar::store::wire::Status;
 use prometheus::{CounterVec, GaugeVec, Opts, Registry, TextEncoder};
 use socket2::Socket;
 

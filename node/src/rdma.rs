@@ -6,10 +6,11 @@ use std::io;
 use std::sync::Arc;
 
 use libfar::addr::{PAGE_SIZE, Page};
+use libfar::store::connection::Connection;
+use libfar::store::connection::refusal;
 use libfar::store::verbs::{Buffer, Device, Peer, Queue, Target, Verb};
 use libfar::store::wire::frame::{self, Parsed};
-use libfar::store::wire::handshake::refusal;
-use libfar::store::wire::{Connection, RdmaOffer, RdmaUse};
+use libfar::store::wire::{RdmaOffer, RdmaUse};
 
 use crate::channel::{Executor, malformed};
 use crate::client::Seated;

@@ -8,9 +8,10 @@ use std::time::Duration;
 use libfar::addr::PAGE_SIZE;
 use libfar::config::Bytes;
 use libfar::os::host_memory::HostMemory;
+use libfar::os::raw;
 use libfar::store::odrp::{Chain, ClientId, Geometry, Ledger, MAX_CLIENTS};
 use libfar::store::verbs::Device;
-use libfar::store::wire::{Identity, Status, Terms, Ticket, handshake};
+use libfar::store::wire::{Identity, Status, Terms, Ticket};
 use nix::sys::resource::{UsageWho, getrusage};
 use nix::sys::time::TimeValLike;
 use tracing::error;
@@ -67,7 +68,7 @@ impl State {
                 StartError(format!("cannot open the pool to one-sided clients: {error}"))
             })?),
         };
-        let id = handshake::random().map_err(|error| StartError(error.to_string()))?;
+        let id = raw::random().map_err(|error| StartError(error.to_string()))?;
         Ok(Self {
             id,
             settings,
@@ -89,7 +90,7 @@ impl State {
 
     /// Makes a client with empty tables.
     pub fn admit(&self, identity: Identity, peer: String) -> Result<Arc<Client>, String> {
-        let secret = handshake::random().map_err(|error| error.to_string())?;
+        let secret = raw::random().map_err(|error| error.to_string())?;
         let mut clients = self.clients.lock().unwrap();
         let id = (0..MAX_CLIENTS as u16).map(ClientId).find(|id| !clients.contains_key(id));
         let id =

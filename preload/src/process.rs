@@ -14,7 +14,7 @@ static REGISTER_ATFORK: Next = Next::new(c"__register_atfork");
 
 pub fn register_fork_handlers() {
     static ONCE: Once = Once::new();
-    let handlers =
+    let handlers: [unsafe extern "C" fn(); 3] =
         [runtime::before_fork, runtime::after_fork_in_parent, runtime::after_fork_in_child];
     ONCE.call_once(|| {
         // SAFETY: three handlers, and no library whose unloading would remove them.

@@ -2,13 +2,12 @@
 
 use std::env;
 use std::error::Error;
-use std::sync::{Once, OnceLock};
+use std::sync::Once;
 
 use libfar::config::{self, Config, JOB_VARIABLE};
 use libfar::os::diag;
 use libfar::os::gate::Undisturbed;
-use libfar::runtime;
-use libfar::runtime::job::Job;
+use libfar::runtime::{self, job};
 use libfar::stats::Stats;
 
 use crate::{heap, io, mapping, process};
@@ -20,9 +19,6 @@ static CONSTRUCTOR: extern "C" fn() = begin_once;
 #[used]
 #[unsafe(link_section = ".fini_array")]
 static DESTRUCTOR: extern "C" fn() = end;
-
-/// The job that this process leads, if it was started without `far run`.
-static LED: OnceLock<(Job, &Config, u32)> = OnceLock::new();
 
 pub extern "C" fn begin_once() {
     static ONCE: Once = Once::new();
@@ -54,22 +50,15 @@ fn configure() -> Result<&'static Config, Box<dyn Error>> {
     }
     // A leader that calls exec is still the leader.
     let leads = locator.as_deref().is_none_or(Stats::was_published_here);
-    let stats = if leads && Job::is_wanted(config) {
-        let job = Job::begin(config)?;
-        // SAFETY: constructors run before the program can start a thread.
-        unsafe { env::set_var(JOB_VARIABLE, job.locator()) };
-        &LED.get_or_init(|| (job, config, std::process::id())).0.stats
-    } else {
-        let joined = locator.as_deref().and_then(Stats::join);
-        Box::leak(Box::new(joined.map_or_else(Stats::unpublished, Ok)?))
-    };
-    runtime::init(config, stats, !leads)?;
+    let (stats, led) = job::take_part(config, leads)?;
+    // SAFETY: constructors run once, and before the program can start a thread.
+    unsafe {
+        led.inspect(|job| env::set_var(JOB_VARIABLE, job.locator()));
+        runtime::init(config, stats, !leads)?;
+    }
     Ok(config)
 }
 
 extern "C" fn end() {
-    if let Some((job, config, _)) = LED.get().filter(|(.., leader)| *leader == std::process::id()) {
-        let _inside = Undisturbed::begin();
-        job.end(config).unwrap_or_else(diag::warn);
-    }
+    job::end_if_led();
 }

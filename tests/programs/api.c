@@ -16,9 +16,9 @@ static bool has_shadow(const char *p) {
 
 CASE(blocks_are_zeroed_and_resized_without_loss) {
   char *small = far_alloc(100);
-  memset(small, 1, 100), far_free(small), far_free(NULL);
+  memset(small, 1, PAGE), far_free(small), far_free(NULL);
   small = far_alloc(100);
-  CHECK(!small[0] && !small[99] && far_alloc(0));
+  CHECK(!small[0] && !small[PAGE - 1] && far_alloc(0));
   char *p = far_realloc(filled(far_alloc(BIG), 1), 8 * BIG);
   CHECK(p && far_statistic("pages_in") < 64 && holds(p, 0, BIG, 1));
 }
@@ -51,6 +51,10 @@ CASE(accessors_work_on_any_memory_and_start_nothing_for_it) {
   uint16_t word = 0x5a5a;
   far_store_f64(numbers, far_load_f64(numbers + 2) + 1);
   CHECK(!far_gather_f64(numbers, (size_t[]){1, 0}, found, 2) && found[0] == 1.5 && found[1] == 3.5);
+  uint64_t next[] = {1, 2, 0};
+  size_t path[3] = {0};
+  CHECK(far_gather_u64(next, path, (uint64_t *)path + 1, 2) == -1 && errno == EINVAL);
+  CHECK(!far_gather_u64(next, path, (uint64_t *)path, 3) && path[2] == 1);
   CHECK(far_fetch_add_u16(&word, 1) == 0x5a5a && word == 0x5a5b);
   CHECK(count_in("/proc/self/status", "Threads:", true) == 1);
   CHECK(holds(filled(far_alloc(BIG), 1), 0, BIG, 1));

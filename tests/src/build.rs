@@ -58,7 +58,7 @@ pub fn program(file: &str) -> PathBuf {
     let source = repository().join("tests/programs").join(file);
     let binary = target().join("programs").join(file).with_extension("");
     let mut built = BUILT.lock().unwrap_or_else(PoisonError::into_inner);
-    if built.insert(binary.clone()) {
+    if !built.contains(&binary) {
         let text = fs::read_to_string(&source).unwrap();
         let flags = text.lines().filter_map(|line| line.strip_prefix("// cc: "));
         let partial = binary.with_extension(std::process::id().to_string());
@@ -69,6 +69,7 @@ pub fn program(file: &str) -> PathBuf {
         cc.args(flags.flat_map(str::split_whitespace)).arg("-o").arg(&partial);
         assert!(cc.status().unwrap().success(), "{file} does not compile");
         fs::rename(partial, &binary).unwrap();
+        built.insert(binary.clone());
     }
     binary
 }

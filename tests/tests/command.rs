@@ -54,6 +54,17 @@ fn signals_reach_the_program() {
 }
 
 #[test]
+fn far_stops_and_continues_with_a_program_that_stops_itself() {
+    for way in BOTH_WAYS {
+        let running = Running::start(far().args(way).args(["sh", "-c", "kill -TSTP $$; exit 7"]));
+        let state = || fs::read_to_string(format!("/proc/{}/status", running.pid())).unwrap();
+        far_tests::eventually("far to stop", || state().contains("(stopped)").then_some(()));
+        running.signal(Signal::SIGCONT);
+        assert_eq!(running.finish().status.code(), Some(7));
+    }
+}
+
+#[test]
 fn blocked_and_ignored_signals_are_inherited() {
     let report = ["grep", "-E", "Sig(Blk|Ign)", "/proc/self/status"];
     for settings in

@@ -4,23 +4,19 @@ mod machine;
 mod store;
 
 use std::process::ExitCode;
-use std::time::Duration;
 
 use anyhow::Result;
-use libfar::config::{self, Config, Opt};
+use libfar::config::{Config, Opt};
 
 use crate::output;
-use crate::serve::KeyFlag;
+use crate::shared_flags::ClientFlags;
 
 #[derive(clap::Args)]
 pub struct Args {
     /// A store to try, as for `far run --store` [default: FAR_STORE, or else the default store]
     store: Vec<std::ffi::OsString>,
     #[command(flatten)]
-    key: KeyFlag,
-    /// How long to wait for a store [default: 10s] [env: FAR_TIMEOUT]
-    #[arg(long, value_name = "TIME", value_parser = config::duration)]
-    timeout: Option<Duration>,
+    client: ClientFlags,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -61,8 +57,7 @@ impl Finding {
 
 impl Args {
     fn config(self) -> Result<Config> {
-        let mut config = self.key.config()?;
-        config.timeout = self.timeout.unwrap_or(config.timeout);
+        let mut config = self.client.config()?;
         if !self.store.is_empty() {
             config.stores.clear();
         }
@@ -75,8 +70,9 @@ impl Args {
 pub fn main(args: Args) -> Result<ExitCode> {
     let config = args.config()?;
     let stores = config.stores().iter().flat_map(|url| store::examine(url, &config));
+    let together = std::iter::once_with(|| store::examine_together(&config)).flatten();
     let mut worst = Verdict::Fine;
-    for finding in machine::examine(&config).into_iter().chain(stores) {
+    for finding in machine::examine(&config).into_iter().chain(stores).chain(together) {
         output::print(&finding.lines())?;
         worst = worst.max(finding.verdict);
     }

@@ -1,7 +1,5 @@
 //! Trying a store as a job would: one page goes out, comes back many times, and is given up.
 
-use std::fs;
-use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
@@ -19,9 +17,8 @@ const LONGEST_TRIAL: Duration = Duration::from_secs(1);
 const PAGE: Page = Page([0xa5; PAGE_SIZE]);
 
 pub fn examine(url: &StoreUrl, config: &Config) -> Vec<Finding> {
-    let job = format!("far-doctor-{}", std::process::id());
     let config =
-        Config { stores: vec![url.clone()], replicas: 1, job: Some(job.clone()), ..config.clone() };
+        Config { stores: vec![url.clone()], replicas: 1, job: Some(job()), ..config.clone() };
     let store = match store::open(&config) {
         Ok(store) => store,
         Err(error) => return vec![with_fixes(Finding::new(Failure, "store", error), url)],
@@ -38,9 +35,21 @@ pub fn examine(url: &StoreUrl, config: &Config) -> Vec<Finding> {
         Err(error) => with_fixes(Finding::new(Failure, "store", error), url),
     });
     drop(store);
-    let leftovers = store::end_job(&config, &job).into_iter();
+    let leftovers = store::end_job(&config, &job()).into_iter();
     findings.extend(leftovers.map(|error| Finding::new(Warning, "store", error)));
     findings
+}
+
+/// Whether the stores, each of which may be fine, can hold `--replicas` copies between them.
+pub fn examine_together(config: &Config) -> Option<Finding> {
+    let config = Config { job: Some(job()), ..config.clone() };
+    let opened = (config.replicas > 1).then(|| store::open(&config).map(drop))?;
+    store::end_job(&config, &job());
+    opened.err().map(|error| Finding::new(Failure, "replicas", error))
+}
+
+fn job() -> String {
+    format!("far-doctor-{}", std::process::id())
 }
 
 /// The messages of the other stores name their own fixes.
@@ -55,20 +64,10 @@ fn with_fixes(finding: Finding, url: &StoreUrl) -> Finding {
 /// Where the store that is open has made its nameless file.
 fn spill_directory(url: &StoreUrl) -> Option<Finding> {
     let StoreUrl::File { directory, .. } = url else { return None };
-    let directory = directory.clone().or_else(newest_unlinked_file)?;
+    let directory = directory.clone().or_else(|| Some(store::default_spill_directory()?.0))?;
     let space = statvfs(&directory).ok()?;
     let free = Bytes(space.blocks_available() * space.fragment_size());
     Some(Finding::new(Fine, "spill", format!("{}, with {free} free", directory.display())))
-}
-
-fn newest_unlinked_file() -> Option<PathBuf> {
-    let descriptors = fs::read_dir("/proc/self/fd").ok()?.flatten();
-    let files = descriptors.filter_map(|descriptor| fs::read_link(descriptor.path()).ok());
-    let is_unlinked = |file: &PathBuf| {
-        let text = file.to_string_lossy();
-        text.ends_with(" (deleted)") && !text.starts_with("/memfd:")
-    };
-    Some(files.filter(is_unlinked).last()?.parent()?.into())
 }
 
 /// In rising order.

@@ -59,7 +59,7 @@ pub fn main(args: Args) -> Result<ExitCode> {
     let local = match args.local.or(trace.budget.map(Size::Exactly)).unwrap_or(Size::Percent(50.0))
     {
         Size::Exactly(size) => size,
-        Size::Percent(share) => Bytes((footprint.0 as f64 * share / 100.0) as u64).max(least),
+        share => share.of(|| footprint).max(least),
     };
     ensure!(local >= least, "--local is {local}; give at least {least}");
     let window = trace.resolution();

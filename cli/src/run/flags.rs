@@ -1,6 +1,5 @@
 //! The option table, as flags.
 
-use std::env;
 use std::ffi::OsString;
 
 use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
@@ -12,14 +11,7 @@ pub struct Flags(Vec<(&'static Opt, OsString)>);
 impl Flags {
     /// The settings. A flag takes the place of its variable.
     pub fn config(&self) -> Result<Config, ConfigError> {
-        let overridden =
-            |name: &OsString| self.0.iter().any(|(option, _)| *name == *option.variable());
-        let mut config =
-            Config::from_variables(env::vars_os().filter(|(name, _)| !overridden(name)))?;
-        for (option, value) in &self.0 {
-            option.apply(&mut config, &format!("--{}", option.name), value)?;
-        }
-        Ok(config)
+        Config::with_overrides(&self.0, "--")
     }
 
     /// The variables that give every process of the job these settings, whatever directory it is in

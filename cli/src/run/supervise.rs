@@ -63,12 +63,19 @@ pub fn run(command: &mut Command) -> io::Result<ExitStatus> {
         // SAFETY: `info` is read only once the call has filled it in. The rest take no pointers.
         unsafe {
             let number = libc::sigwaitinfo(all.as_ref(), info.as_mut_ptr());
-            // The terminal signals the whole process group itself, except that it tells only a
-            // session's leader of a hang-up.
-            if number > 0 && (info.assume_init().si_code <= 0 || leads_hung_up_session(number)) {
-                libc::kill(child.id() as i32, number);
+            if number <= 0 {
+                continue;
             }
-            if matches!(number, libc::SIGTSTP | libc::SIGTTIN | libc::SIGTTOU) {
+            let (info, program) = (info.assume_init(), child.id() as i32);
+            // The terminal signals the whole process group itself, except that it tells only a
+            // session's leader of a hang-up. So does a program that signals its group.
+            if info.si_code <= 0 && info.si_pid() != program || leads_hung_up_session(number) {
+                libc::kill(program, number);
+            }
+            // The shell is waiting for far, so far stops when job control has stopped the program.
+            if (number, info.si_code) == (libc::SIGCHLD, libc::CLD_STOPPED)
+                && matches!(info.si_status(), libc::SIGTSTP | libc::SIGTTIN | libc::SIGTTOU)
+            {
                 libc::raise(libc::SIGSTOP);
             }
         }

@@ -7,11 +7,17 @@ use libfar::os::diag;
 use libfar::twin::resident::Mappings;
 use libfar::twin::{Action, Batch, Cell, Op, REGION, Width};
 
-use crate::{fail, start, status};
+use crate::{fail, set_errno, start, status};
 
 /// The runtime, unless the address is not far and so gives no reason to start it.
 fn handle_for(cell: Cell) -> Option<Handle> {
-    Handle::started().or_else(|| REGION.contains(cell.page()).then(start)?)
+    Handle::started().or_else(|| {
+        // Without the runtime an access still succeeds, and so must leave `errno` alone.
+        let errno = std::io::Error::last_os_error().raw_os_error();
+        let handle = REGION.contains(cell.page()).then(start)?;
+        errno.inspect(|&errno| set_errno(errno));
+        handle
+    })
 }
 
 fn decode(op: c_int, width: usize) -> Option<(Op, Width)> {
@@ -41,6 +47,16 @@ unsafe extern "C" fn far_access_(
     }
 }
 
+/// Whether one element of the output lies on another's input. Each array is a start and a stride.
+fn clashes(input: (usize, usize), output: (usize, usize), count: usize) -> bool {
+    let end = |(start, stride): (usize, usize)| start.saturating_add(count.saturating_mul(stride));
+    input.0 != 0
+        && output.0 != 0
+        && input != output
+        && input.0 < end(output)
+        && output.0 < end(input)
+}
+
 #[unsafe(no_mangle)]
 unsafe extern "C" fn far_batch_(
     base: *const c_void,
@@ -59,6 +75,13 @@ unsafe extern "C" fn far_batch_(
         return status(fail(libc::EINVAL, "a batch needs a base, indices and values"));
     } else if !(base as usize).is_multiple_of(width as usize) {
         return status(fail(libc::EINVAL, "the base of a batch must be aligned for its type"));
+    }
+    let inputs = [(indices as usize, size_of::<usize>()), (operands as usize, width as usize)];
+    if inputs.into_iter().any(|input| clashes(input, (results as usize, width as usize), count)) {
+        return status(fail(
+            libc::EINVAL,
+            "the results of a batch overlap its indices or operands",
+        ));
     }
     // SAFETY: the caller's.
     unsafe {

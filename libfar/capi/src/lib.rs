@@ -30,9 +30,13 @@ thread_local! {
 #[cold]
 fn fail<T>(errno: c_int, message: impl std::fmt::Display) -> Option<T> {
     FAILURE.set(Message::new(message));
+    set_errno(errno);
+    None
+}
+
+fn set_errno(errno: c_int) {
     // SAFETY: it points to this thread's `errno`.
     unsafe { *libc::__errno_location() = errno };
-    None
 }
 
 fn status(outcome: Option<()>) -> c_int {

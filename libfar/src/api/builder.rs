@@ -1,10 +1,10 @@
 //! Settings from code.
 
-use std::env;
 use std::ffi::OsString;
 
 use super::{Error, Handle, handle};
 use crate::config::{Config, ConfigError, OPTIONS};
+use crate::os::gate::Undisturbed;
 use crate::runtime::standalone;
 
 /// Starts the runtime with settings that override the `FAR_` variables.
@@ -49,20 +49,20 @@ impl Builder {
     }
 
     fn config(&self) -> Result<Config, ConfigError> {
-        let is_set = |name: &str| self.options.iter().any(|(set, _)| set == name);
-        let overridden = OPTIONS.iter().filter(|option| is_set(option.name));
-        let overridden: Vec<OsString> = overridden.map(|it| it.variable().into()).collect();
-        let variables = env::vars_os().filter(|(name, _)| !overridden.contains(name));
-        let mut config = Config::from_variables(variables)?;
-        for (name, value) in &self.options {
+        let look_up = |(name, value): &(String, OsString)| {
             let option = OPTIONS.iter().find(|option| option.name == name).ok_or_else(|| {
                 let names = Vec::from_iter(OPTIONS.iter().map(|option| option.name)).join(", ");
                 let reason = format!("there is no such option; expected one of {names}");
                 ConfigError { name: "option".into(), value: name.clone(), reason }
             })?;
-            option.apply(&mut config, name, value)?;
-        }
-        Ok(config)
+            Ok((option, value.clone()))
+        };
+        // A large environment must not look like the program's first far allocation.
+        let _inside = Undisturbed::begin();
+        Config::with_overrides(
+            &self.options.iter().map(look_up).collect::<Result<Vec<_>, _>>()?,
+            "",
+        )
     }
 
     /// Starts the runtime. After a failure, it can be tried with other settings.

@@ -140,8 +140,9 @@ impl<'a, T: Word> View<'a, T> {
 /// Reads and changes a slice without paging it in. It derefs to a [`View`].
 ///
 /// Copies may be used by many threads at once. Each access to an element is atomic, and single
-/// ones are sequentially consistent. A batch is done in order, but is not atomic as a whole. The methods
-/// that take one index panic if it is out of range.
+/// ones are sequentially consistent. A batch does repeats of one index in order, but other threads
+/// may see its different elements change in any order. The methods that take one index panic
+/// if it is out of range.
 ///
 /// ```
 /// use libfar::api::{FarVec, Update};

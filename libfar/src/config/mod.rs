@@ -149,6 +149,19 @@ impl Config {
         Ok(config)
     }
 
+    /// The settings of this process's variables, except that each of `given` takes the place of its
+    /// own. An error names such an option by `prefix` and its name.
+    pub fn with_overrides(given: &[(&Opt, OsString)], prefix: &str) -> Result<Self, ConfigError> {
+        let is_given =
+            |name: &OsString| given.iter().any(|(option, _)| *name == *option.variable());
+        let mut config =
+            Self::from_variables(std::env::vars_os().filter(|(name, _)| !is_given(name)))?;
+        for (option, value) in given {
+            option.apply(&mut config, &format!("{prefix}{}", option.name), value)?;
+        }
+        Ok(config)
+    }
+
     /// Where pages go: the stores that were given, or else the default one.
     pub fn stores(&self) -> &[StoreUrl] {
         static DEFAULT: [StoreUrl; 1] = [StoreUrl::File { directory: None, size: None }];

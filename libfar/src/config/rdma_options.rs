@@ -34,7 +34,7 @@ impl FromStr for RdmaOptions {
                 ("device", _) if !value.is_empty() => options.device = Some(value.into()),
                 ("port", _) => options.port = Some(byte()?),
                 ("gid", _) => options.gid = Some(byte()?),
-                ("mtu", "256" | "512" | "1024" | "2048" | "4096") => {
+                ("mtu", _) if matches!(value, "256" | "512" | "1024" | "2048" | "4096") => {
                     options.mtu = value.parse().ok()
                 }
                 ("mtu", _) => return Err("the mtu must be 256, 512, 1024, 2048 or 4096".into()),

@@ -21,9 +21,10 @@ impl RedisUrl {
     }
 }
 
-/// `text`, with whatever stands between `://` and the last `@` struck out.
+/// `text`, with whatever stands between the scheme and the last `@` struck out.
 pub fn without_password(text: &str) -> String {
-    let secret = text.find("://").map(|start| start + 3).zip(text.rfind('@'));
+    let after = |mark: &str| text.find(mark).map(|start| start + mark.len());
+    let secret = after("://").or(after(":")).zip(text.rfind('@'));
     match secret.filter(|(start, end)| start <= end) {
         Some((start, end)) => format!("{}***{}", &text[..start], &text[end..]),
         None => text.into(),

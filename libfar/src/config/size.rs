@@ -42,11 +42,14 @@ pub enum Size {
 impl Size {
     /// The size in bytes on this machine, now.
     pub fn resolve(self) -> Bytes {
+        self.of(|| Bytes(HostMemory::read().available))
+    }
+
+    /// The size in bytes, where a percentage is of `whole`.
+    pub fn of(self, whole: impl FnOnce() -> Bytes) -> Bytes {
         match self {
             Self::Exactly(bytes) => bytes,
-            Self::Percent(share) => {
-                Bytes((HostMemory::read().available as f64 * share / 100.0) as u64)
-            }
+            Self::Percent(share) => Bytes((whole().0 as f64 * share / 100.0) as u64),
         }
     }
 }

@@ -28,10 +28,15 @@ pub unsafe fn syscall<const N: usize>(number: i64, args: [usize; N]) -> Result<u
     }
 }
 
-/// Eight bytes from the kernel's generator, or zero if it is not allowed.
+/// Bytes that nobody can guess. The `getrandom` crate would need the loader's lock.
+pub fn random<const N: usize>() -> Result<[u8; N], Errno> {
+    const { assert!(N <= 256, "more could be cut short") };
+    let mut bytes = [0; N];
+    // SAFETY: the kernel writes at most `N` bytes.
+    unsafe { syscall(libc::SYS_getrandom, [bytes.as_mut_ptr() as usize, N]) }.map(|_| bytes)
+}
+
+/// A random number where zero will do, if the kernel gives none.
 pub fn random_word() -> u64 {
-    let mut word = 0u64;
-    // SAFETY: the buffer is eight bytes.
-    let _ = unsafe { syscall(libc::SYS_getrandom, [&raw mut word as usize, 8]) };
-    word
+    random().map_or(0, u64::from_ne_bytes)
 }

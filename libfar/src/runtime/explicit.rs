@@ -7,7 +7,7 @@
 
 use std::ffi::CStr;
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{Ordering::SeqCst, fence};
 
 pub use super::message::Message;
 use super::{standalone, with_space};
@@ -46,8 +46,6 @@ pub static TABLE: Table =
     Table { version: VERSION, start, allocate, resize, release, access, batch, advise, statistic };
 
 static SEQUENCES: OnceLock<Option<Sequences>> = OnceLock::new();
-/// Whether a freed object may have advice on it, which its next owner must not inherit.
-static ADVISED: AtomicBool = AtomicBool::new(false);
 
 fn open_lines(space: &mut Space) -> Result<&'static Lines, Message> {
     let pager = space.try_start().map_err(Message::new)?;
@@ -58,8 +56,13 @@ fn open_lines(space: &mut Space) -> Result<&'static Lines, Message> {
 extern "C" fn start(failure: &mut Message) -> Option<Charted> {
     let shut = || Message::new("there is no far memory in a child that libc's fork did not make");
     let opened = standalone::boot().and_then(|()| {
-        SEQUENCES.get_or_init(Sequences::find);
-        with_space(open_lines).unwrap_or_else(|| Err(shut()))
+        // Finding them takes the loader's lock, and a fork must not catch them half set.
+        let found = Sequences::find();
+        let open = move |space: &mut Space| {
+            SEQUENCES.get_or_init(|| found);
+            open_lines(space)
+        };
+        with_space(open).unwrap_or_else(|| Err(shut()))
     });
     opened.map(Lines::chart).map_err(|message| *failure = message).ok()
 }
@@ -77,8 +80,11 @@ fn lines() -> Option<&'static Lines> {
 extern "C" fn allocate(bytes: usize, alignment: usize, zeroed: bool) -> usize {
     let Some(object) = super::allocate(bytes.max(1), alignment) else { return 0 };
     if zeroed && !object.zeroed {
-        // SAFETY: the object is ours and has this many bytes.
-        unsafe { (object.address as *mut u8).write_bytes(0, bytes) };
+        // SAFETY: the object is ours and has these whole pages.
+        unsafe {
+            (object.address as *mut u8)
+                .write_bytes(0, Run::covering(object.address, bytes.max(1)).bytes())
+        };
     }
     object.address
 }
@@ -89,14 +95,8 @@ unsafe extern "C" fn resize(address: usize, bytes: usize) -> usize {
 }
 
 unsafe extern "C" fn release(address: usize) {
-    with_space(move |space| {
-        if ADVISED.load(Relaxed) {
-            let object = Run::covering(address, space.usable_size(address));
-            [Advice::Normal, Advice::Unpin].into_iter().for_each(|it| space.advise(object, it));
-        }
-        // SAFETY: the caller's, as for `free`.
-        unsafe { space.release(address) }
-    });
+    // SAFETY: the caller's, as for `free`.
+    unsafe { super::release(address) }
 }
 
 unsafe extern "C" fn access(cell: Cell, action: &Action) -> u64 {
@@ -115,15 +115,13 @@ extern "C" fn batch(batch: &Batch) {
         Some(lines) => lines.batch(batch, real),
         None => batch.all().for_each(|at| real.perform_in(batch, at)),
     }
+    fence(SeqCst);
 }
 
 extern "C" fn advise(address: usize, bytes: usize, advice: Advice) {
     /// How much one turn in the gate takes on, since other threads may be waiting to allocate.
     const AT_ONCE: usize = 1 << 14;
     let run = Run::covering(address, bytes).intersect(REGION);
-    if matches!(advice, Advice::Sequential | Advice::Random | Advice::Pin) {
-        ADVISED.store(true, Relaxed);
-    }
     let slow = matches!(advice, Advice::Evict | Advice::Pin);
     for part in run.chunks(if slow { AT_ONCE } else { PageNo::LIMIT.0 }) {
         with_space(move |space| space.advise(part, advice));

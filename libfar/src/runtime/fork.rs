@@ -45,10 +45,13 @@ pub extern "C" fn after_fork_in_parent() {
 }
 
 /// The child's handler.
-pub extern "C" fn after_fork_in_child() {
+///
+/// # Safety
+/// The caller must be the only thread, as in a forked child.
+pub unsafe extern "C" fn after_fork_in_child() {
     let Some((mut gate, streams, fork)) = take_over() else { return };
     streams.reset();
-    // SAFETY: a forked child has one thread.
+    // SAFETY: the caller's.
     unsafe { RuntimeHeap::restart() };
     if in_space(&mut gate, move |space| space.resume_child(fork)) {
         gate::legitimise_child();

@@ -3,12 +3,15 @@
 //! `far run` leads a job from outside, and so outlives a crash. With a bare `LD_PRELOAD`, the first
 //! process leads it.
 
+use std::error::Error;
 use std::fs::{self, File};
 use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::Mutex;
 
 use crate::config::Config;
 use crate::os::diag;
+use crate::os::gate::Undisturbed;
 use crate::stats::{Published, Stats};
 use crate::{store, trace};
 
@@ -22,6 +25,34 @@ pub struct JobError {
 
 fn at<T>(path: &Path, result: io::Result<T>) -> Result<T, JobError> {
     result.map_err(|source| JobError { path: path.to_owned(), source })
+}
+
+/// The job that this process leads from inside, and the process's id, which a child's differs from.
+static LED: Mutex<Option<(&Job, &Config, u32)>> = Mutex::new(None);
+
+/// The counters for this process: those of a job that it begins, if it `may_lead` and one is
+/// wanted, or else those of the job that it is in.
+pub fn take_part(
+    config: &'static Config,
+    may_lead: bool,
+) -> Result<(&'static Stats, Option<&'static Job>), Box<dyn Error>> {
+    let job = (may_lead && Job::is_wanted(config)).then(|| Job::begin(config)).transpose()?;
+    let job = job.map(|job| &*Box::leak(Box::new(job)));
+    *LED.lock().unwrap() = job.map(|job| (job, config, std::process::id()));
+    if let Some(job) = job {
+        return Ok((&job.stats, Some(job)));
+    }
+    let joined = config.job.as_deref().and_then(Stats::join);
+    Ok((Box::leak(Box::new(joined.map_or_else(Stats::unpublished, Ok)?)), None))
+}
+
+/// Ends the job that [`take_part`] began in this process, if it did.
+pub fn end_if_led() {
+    let led = LED.try_lock().ok().and_then(|led| *led);
+    if let Some((job, config, _)) = led.filter(|&(.., leader)| leader == std::process::id()) {
+        let _inside = Undisturbed::begin();
+        job.end(config).unwrap_or_else(diag::warn);
+    }
 }
 
 /// A job that has something to do when it ends.

@@ -30,7 +30,10 @@ static SPACE: Mutex<Option<Space>> = Mutex::new(None);
 static PAGER: AtomicPtr<Pager> = AtomicPtr::new(std::ptr::null_mut());
 
 /// Makes the runtime ready. It starts no thread until something is far.
-pub fn init(
+///
+/// # Safety
+/// It may succeed only once in a process.
+pub unsafe fn init(
     config: &'static Config,
     stats: &'static Stats,
     notices_given: bool,

@@ -8,9 +8,8 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Mutex, PoisonError};
 
 use super::explicit::Message;
-use super::job::Job;
-use super::with_space;
-use crate::config::{self, Config, JOB_VARIABLE};
+use super::{job, with_space};
+use crate::config::{self, Config};
 use crate::os::diag;
 use crate::os::gate::{self, Undisturbed};
 use crate::os::uffd::PRIVILEGE_FIX;
@@ -18,8 +17,6 @@ use crate::pager::{Lines, Pager};
 use crate::space::Space;
 use crate::stats::Stats;
 
-/// The job that this process leads, and its process id.
-static LED: Mutex<Option<(&Job, &Config, u32)>> = Mutex::new(None);
 static NOTICES_DUE: AtomicBool = AtomicBool::new(false);
 
 /// Readies the runtime, unless it is ready, with the settings that `config` gives. Returns whether
@@ -58,22 +55,15 @@ pub fn configure(config: Config) -> Result<bool, Message> {
 fn begin_job(config: Config) -> Result<(&'static Config, &'static Stats), Box<dyn Error>> {
     let config = &*Box::leak(Box::new(config));
     // A static program under `far run` has no preload library, but is part of that job.
-    let joined = env::var(JOB_VARIABLE).ok().as_deref().and_then(Stats::join);
-    let leads = joined.is_none() && Job::is_wanted(config);
-    let job = leads.then(|| Job::begin(config)).transpose()?.map(|job| &*Box::leak(Box::new(job)));
-    *LED.lock().unwrap() = job.map(|job| (job, config, std::process::id()));
-    let stats = match job {
-        Some(job) => &job.stats,
-        None => Box::leak(Box::new(joined.map_or_else(Stats::unpublished, Ok)?)),
-    };
-    Ok((config, stats))
+    let is_in_a_job = config.job.as_deref().and_then(Stats::join).is_some();
+    Ok((config, job::take_part(config, !is_in_a_job)?.0))
 }
 
 fn make_ready(config: Config) -> Result<(), Box<dyn Error>> {
     let (config, stats) = begin_job(config)?;
     let names = env::vars_os().map(|(name, _)| name);
     config::unknown_variables(names).into_iter().for_each(diag::warn);
-    let [prepare, parent, child] =
+    let [prepare, parent, child]: [unsafe extern "C" fn(); 3] =
         [super::before_fork, super::after_fork_in_parent, super::after_fork_in_child];
     // SAFETY: all four are plain functions that stay loaded.
     let failed = unsafe {
@@ -84,7 +74,8 @@ fn make_ready(config: Config) -> Result<(), Box<dyn Error>> {
         return Err("cannot register the fork handlers: out of memory".into());
     }
     NOTICES_DUE.store(true, Relaxed);
-    Ok(super::init(config, stats, true)?)
+    // SAFETY: `first_time` lets only one call get this far.
+    Ok(unsafe { super::init(config, stats, true) }?)
 }
 
 /// Says once what the user should know, unless the preload library has. With no replacements for
@@ -104,9 +95,5 @@ pub fn give_notices(pager: &Pager) {
 
 extern "C" fn end() {
     Lines::current().inspect(|lines| lines.settle_counts());
-    let led = LED.try_lock().ok().and_then(|led| *led);
-    if let Some((job, config, _)) = led.filter(|&(.., leader)| leader == std::process::id()) {
-        let _inside = Undisturbed::begin();
-        job.end(config).unwrap_or_else(diag::warn);
-    }
+    job::end_if_led();
 }

@@ -12,7 +12,8 @@ impl Space {
     }
 
     /// Passes on advice about the far parts of `run`.
-    pub fn advise(&self, run: Run, advice: Advice) {
+    pub fn advise(&mut self, run: Run, advice: Advice) {
+        self.advised |= matches!(advice, Advice::Sequential | Advice::Random | Advice::Pin);
         if let Some(pager) = self.pager() {
             self.areas.far_within(run).into_iter().for_each(|part| pager.advise(part, advice));
         }

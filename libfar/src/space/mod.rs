@@ -47,6 +47,8 @@ pub struct Space {
     locking_future: bool,
     /// How far the program's own `sbrk` calls have moved the break.
     break_growth: usize,
+    /// Whether a freed object may have advice on it, which its next owner must not inherit.
+    advised: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -72,6 +74,7 @@ impl Space {
             objects: objects::Objects::new(),
             locking_future: false,
             break_growth: 0,
+            advised: false,
         }
     }
 

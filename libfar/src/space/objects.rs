@@ -8,6 +8,7 @@ use super::region::{self, Zone};
 use super::{MapRequest, RemapRequest, Space, advice};
 use crate::addr::{PAGE_SIZE, PageNo, Run, WINDOW_PAGES};
 use crate::os::{diag, mm};
+use crate::pager::Advice;
 
 /// Freed objects up to this size are kept mapped for reuse, as glibc's heap would keep them.
 const LARGEST_SPARE: usize = (32 << 20) / PAGE_SIZE;
@@ -98,6 +99,11 @@ impl Space {
     pub unsafe fn release(&mut self, address: usize) {
         let object = self.objects.get(address);
         self.objects.live.remove(&object.extent.start);
+        if self.advised {
+            [Advice::Normal, Advice::Unpin]
+                .into_iter()
+                .for_each(|it| self.advise(object.extent, it));
+        }
         // Once there is paging, dead contents that linger would be written out and read back.
         let paging = self.pager().is_some_and(|pager| pager.is_paging());
         let allowed = if paging { WINDOW_PAGES } else { SPARE_PAGES };

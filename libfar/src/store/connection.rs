@@ -10,12 +10,19 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::socket::{ControlMessage, ControlMessageOwned, MsgFlags, recvmsg, sendmsg};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use socket2::{SockAddr, Socket, Type};
+use socket2::{SockAddr, Socket, TcpKeepalive, Type};
 
+/// Keeps a firewall from forgetting a channel that is seldom used.
+pub const IDLE_KEEPALIVE: TcpKeepalive = TcpKeepalive::new().with_time(Duration::from_secs(30));
 /// How long to poll before sleeping. A wake-up from another core can cost this much by itself.
 const POLL_FOR: Duration = Duration::from_micros(100);
 /// Silence is counted in slices, so that the time for which we ourselves were stopped is not.
 const SLICE_MS: u8 = 50;
+
+/// An error that trying again will not cure.
+pub fn refusal(reason: impl Into<String>) -> io::Error {
+    io::Error::new(ErrorKind::PermissionDenied, reason.into())
+}
 
 /// When a wait gives up.
 #[derive(Clone)]

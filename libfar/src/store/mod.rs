@@ -8,6 +8,7 @@
 //! table: see [`snapshot`].
 
 mod checked;
+pub mod connection;
 pub mod contract;
 mod embedded;
 pub mod lines;
@@ -28,6 +29,7 @@ pub mod wire;
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
+pub use embedded::spill_directory::choose as default_spill_directory;
 use lines::{LineReport, LineRequest, MappedPages};
 pub use shared_page::SharedPage;
 pub use warm_up::load_libraries;

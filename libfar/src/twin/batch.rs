@@ -23,7 +23,8 @@ impl Batch {
     ///
     /// # Safety
     /// For as long as the batch is in use, all of those must be valid, aligned values of that
-    /// width, and only the elements of `base` may be used by another thread.
+    /// width, and only the elements of `base` may be used by another thread. No element may change
+    /// the index or operand of another.
     pub unsafe fn new<T>(
         op: Op,
         width: Width,

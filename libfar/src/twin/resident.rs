@@ -123,7 +123,9 @@ impl Mappings {
 impl Bus for Mappings {
     #[inline(always)]
     fn load(&mut self, cell: Cell, side: Side) -> u64 {
-        at!(self.address(cell, side), cell.width, |atomic| atomic.load(Acquire).into())
+        let value = at!(self.address(cell, side), cell.width, |atomic| atomic.load(Acquire).into());
+        // The shadow is loaded but not believed, since the program may have mapped over it.
+        if side == Side::Shadow { cell.width.fake() } else { value }
     }
 
     #[inline(always)]

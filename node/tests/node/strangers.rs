@@ -4,12 +4,11 @@ use std::io::{IoSlice, Read, Write};
 use std::net::{SocketAddr, TcpStream};
 
 use libfar::config::Key;
+use libfar::store::connection::{Connection, Limit};
 use libfar::store::contract;
 use libfar::store::odrp::{Caller, Refusal};
 use libfar::store::wire::frame::{self, Kind, Record};
-use libfar::store::wire::{
-    Answer, Attach, Connection, Identity, Intent, Limit, Mode, Terms, VERSION, handshake,
-};
+use libfar::store::wire::{Answer, Attach, Identity, Intent, Mode, Terms, VERSION, handshake};
 use libfar::store::{Lane, Request, Slot, SwapAddr};
 
 use super::*;

@@ -6,10 +6,9 @@ use std::sync::Arc;
 use libfar::addr::Page;
 use libfar::config::NodeUrl;
 use libfar::store::StoreError;
+use libfar::store::connection::Connection;
 use libfar::store::one_sided::{Mover, Shelf, Tag, Translations, Verbs};
-use libfar::store::wire::{
-    Answer, Attach, Connection, Identity, Intent, Mode, RdmaOffer, RdmaUse, handshake,
-};
+use libfar::store::wire::{Answer, Attach, Identity, Intent, Mode, RdmaOffer, RdmaUse, handshake};
 
 use super::*;
 

@@ -8,8 +8,8 @@ use std::time::{Duration, Instant};
 
 use far_node::{Node, Settings};
 use libfar::config::{Bytes, Config, Key};
+use libfar::store::connection::Limit;
 use libfar::store::verbs::{Buffer, Counts, Device, Queue, Target, Verb};
-use libfar::store::wire::Limit;
 use libfar::store::{self, Channel, Completion, Lane, Request, Slot, Store, SwapAddr, contract};
 
 const ADDRESS: [u8; 4] = [192, 0, 2, 1];

@@ -155,6 +155,7 @@ fn passwords_and_tls_work_and_no_password_is_shown() {
         (job("--store redis://:wrong-cret@127.0.0.1"), "password"),
         (job("--store redis://:s3/cret@127.0.0.1"), "percent-encoded"),
         (job("--store redis://:s3cret@127.0.0.1:1"), "running"),
+        (job("--store redis:/:s3cret@127.0.0.1"), "redis://"),
     ] {
         outcomes.push(job.run("true", &[]));
         assert_refused(outcomes.last().unwrap(), &[fix]);
@@ -180,6 +181,24 @@ fn writes_wait_for_a_replica_which_can_then_take_over() {
         assert_eq!(replica.say("CONFIG SET port 6379"), "OK");
     });
     outcome.paged();
+}
+
+#[test]
+fn a_frozen_replica_does_not_keep_a_job_from_starting() {
+    let master = server("--repl-diskless-sync-delay 0");
+    let replica = Redis::start(6380, "--replicaof 127.0.0.1 6379");
+    eventually("replication", || {
+        master.say("INFO replication").contains("state=online").then_some(())
+    });
+    replica.process.signal(Signal::SIGSTOP);
+    job(&format!("--store {} --timeout 1s", master.url)).run("true", &[]).succeeded();
+}
+
+#[test]
+fn one_server_under_two_names_is_not_two_replicas() {
+    let _redis = server("");
+    let twice = job("--store redis://127.0.0.1/0 --store redis://127.0.0.1/1 --replicas 2");
+    assert_refused(&twice.run("true", &[]), &["both copies"]);
 }
 
 #[test]

@@ -5,8 +5,8 @@
 
 use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, SeqCst};
-use std::sync::atomic::{AtomicU64, fence};
 
 use far_emul::mec::{LoadValueCache, Lookup};
 
@@ -157,7 +157,6 @@ impl<'a> Visit<'a> {
                 |batch| self.group(batch, done, &mut declined, real),
             );
         }
-        fence(SeqCst);
         done - declined
     }
 

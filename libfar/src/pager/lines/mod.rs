@@ -19,7 +19,7 @@ use super::{Pager, StartError};
 use crate::os::futex::Bell;
 use crate::os::mapping::Mapping;
 use crate::os::mm::{self, Hint};
-use crate::os::thread;
+use crate::os::{diag, thread};
 use crate::store::SwapAddr;
 use crate::twin::lease::Sequences;
 use crate::twin::protocol::Mode;
@@ -84,19 +84,30 @@ impl Pager {
 
 impl Lines {
     fn open(pager: &'static Pager, rseq: Option<Sequences>) -> Result<&'static Self, StartError> {
-        let lines = &*Box::leak(Box::new(Self {
-            pager,
-            chart: pager.chart(),
-            direct: direct::Direct::new(pager, rseq),
-            desks: pager.store.has_lines().then(desk::Desks::new).transpose()?,
-            meter: meter::Meter::new(pager)?,
-            clerk_wanted: Bell::default(),
-        }));
-        if let Some(desks) = &lines.desks {
-            let mut clerk = clerk::Clerk::new(lines)?;
-            thread::spawn(c"far-lines", move || clerk.run(desks))?;
+        let make = |direct, desks| {
+            let (chart, meter) = (pager.chart(), meter::Meter::new(pager)?);
+            let clerk_wanted = Bell::default();
+            Ok::<_, StartError>(&*Box::leak(Box::new(Self {
+                pager,
+                chart,
+                direct,
+                desks,
+                meter,
+                clerk_wanted,
+            })))
+        };
+        let staffed = || {
+            let lines: &Self = make(direct::Direct::new(pager, rseq), Some(desk::Desks::new()?))?;
+            let (mut clerk, desks) = (clerk::Clerk::new(lines)?, lines.desks.as_ref());
+            thread::spawn(c"far-lines", move || clerk.run(desks.expect("made above")))?;
+            Ok::<_, StartError>(lines)
+        };
+        match pager.store.has_lines().then(staffed) {
+            Some(Ok(lines)) => return Ok(lines),
+            Some(Err(error)) => diag::warn(format_args!("accessors move whole pages: {error}")),
+            None => {}
         }
-        Ok(lines)
+        make(None, None)
     }
 
     /// This process's, if it has been made ready.

@@ -8,7 +8,7 @@ mod channel;
 mod free_queue;
 mod members;
 mod pool;
-mod spill_directory;
+pub(super) mod spill_directory;
 
 use std::path::Path;
 use std::sync::{Arc, Mutex};

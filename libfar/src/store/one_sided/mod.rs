@@ -15,7 +15,7 @@ mod shelf;
 use std::ops::Range;
 
 pub use mover::{Mover, Translations};
-pub use shelf::{Shelf, Tag, Tray, Want};
+pub use shelf::{Shelf, Tag, Want};
 
 use super::StoreError;
 use super::verbs::{Target, Verb};
@@ -28,6 +28,9 @@ enum Area {
     Pages,
     Table,
 }
+
+/// How many windows that is.
+pub const WINDOWS: usize = Area::Table as usize + 1;
 
 impl Area {
     fn at(self, offset: usize) -> Target {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use ::redis::{Value, cmd};
 
 use super::Tenant;
-use super::client::Client;
+use super::client::{Client, Replicas};
 use super::holdings::{CHUNK_SLOTS, Generation};
 use crate::addr::{PAGE_SIZE, Page};
 use crate::store::{Channel, Completion, Request, StoreError};
@@ -94,7 +94,8 @@ impl RedisChannel {
             }
             command
         };
-        client.run(&keys, action == Action::Set, &command, &mut |at, reply| {
+        let replicas = if action == Action::Set { Replicas::Required } else { Replicas::Ignored };
+        client.run(&keys, replicas, &command, &mut |at, reply| {
             let part = parts[at].clone();
             settled[part.clone()].fill(Some(reply.is_ok()));
             match reply {

@@ -72,8 +72,16 @@ struct Pending {
 struct Pipeline<'a> {
     command: &'a dyn Fn(usize) -> Cmd,
     reply: &'a mut dyn FnMut(usize, Result<Value, StoreError>),
-    /// Whether success counts only once the replicas have it.
-    durable: bool,
+    replicas: Replicas,
+}
+
+/// What a pipeline asks of a master's replicas.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Replicas {
+    Ignored,
+    /// They are waited for, but the master's success counts without them.
+    Awaited,
+    Required,
 }
 
 /// One thread's connections.
@@ -110,12 +118,12 @@ impl Client {
     pub fn run(
         &mut self,
         keys: &[String],
-        durable: bool,
+        replicas: Replicas,
         command: &dyn Fn(usize) -> Cmd,
         reply: &mut dyn FnMut(usize, Result<Value, StoreError>),
     ) -> Result<(), StoreError> {
         let pending = (0..keys.len()).map(|index| Pending { index, sent_on: None }).collect();
-        self.persist(keys, pending, Pipeline { command, reply, durable })
+        self.persist(keys, pending, Pipeline { command, reply, replicas })
     }
 
     fn persist(
@@ -225,6 +233,7 @@ impl Client {
         again: &mut Vec<Pending>,
     ) -> RedisResult<Option<String>> {
         let (name, link) = (&self.server.name, self.links.get_mut(node).expect("it was sent"));
+        let wanted = pipeline.replicas;
         let (mut held_back, mut trouble, mut demoted) = (Vec::new(), None, false);
         let mut settle = |it: &Pending, value: Value, replicated: bool| {
             let outcome = match value.extract_error() {
@@ -264,13 +273,14 @@ impl Client {
                 link.connection.recv_response()?;
             }
             let value = link.connection.recv_response()?;
-            if pipeline.durable {
+            if wanted != Replicas::Ignored {
                 held_back.push(value);
             } else {
                 settle(part.split_off_first().expect("one for each reply"), value, true);
             }
         }
-        let replicated = held_back.is_empty() || link.replicate(self.patience)?;
+        let replicated =
+            held_back.is_empty() || link.replicate(self.patience)? || wanted == Replicas::Awaited;
         std::mem::take(part)
             .iter()
             .zip(held_back)
@@ -286,14 +296,14 @@ impl Client {
         &mut self,
         keys: &[String],
         pending: Vec<Pending>,
-        durable: bool,
+        replicas: Replicas,
         command: &dyn Fn(usize) -> Cmd,
     ) -> Result<Vec<T>, StoreError> {
         let mut replies = Vec::new();
         self.persist(
             keys,
             pending,
-            Pipeline { command, reply: &mut |_, reply| replies.push(reply), durable },
+            Pipeline { command, reply: &mut |_, reply| replies.push(reply), replicas },
         )?;
         let parse = |value| {
             T::from_redis_value(value).map_err(|error| refused(&self.server.name, &error.into()))
@@ -304,21 +314,21 @@ impl Client {
     fn one<T: FromRedisValue>(
         &mut self,
         key: &str,
-        durable: bool,
+        replicas: Replicas,
         command: &Cmd,
     ) -> Result<T, StoreError> {
         let pending = vec![Pending { index: 0, sent_on: None }];
-        Ok(self.collect(&[key.into()], pending, durable, &|_| command.clone())?.remove(0))
+        Ok(self.collect(&[key.into()], pending, replicas, &|_| command.clone())?.remove(0))
     }
 
     /// Asks the node that has `key`.
     pub fn read<T: FromRedisValue>(&mut self, key: &str, command: &Cmd) -> Result<T, StoreError> {
-        self.one(key, false, command)
+        self.one(key, Replicas::Ignored, command)
     }
 
-    /// Changes `key`, on the replicas too.
+    /// Changes `key`, on the replicas too if they keep up.
     pub fn write(&mut self, key: &str, command: &Cmd) -> Result<(), StoreError> {
-        self.one(key, true, command)
+        self.one(key, Replicas::Awaited, command)
     }
 
     /// Runs a command for each key, without waiting for the replicas.
@@ -328,7 +338,7 @@ impl Client {
         command: impl Fn(usize) -> Cmd,
     ) -> Result<(), StoreError> {
         let pending = (0..keys.len()).map(|index| Pending { index, sent_on: None }).collect();
-        self.collect::<()>(keys, pending, false, &command).map(drop)
+        self.collect::<()>(keys, pending, Replicas::Ignored, &command).map(drop)
     }
 
     pub fn ask_every_master<T: FromRedisValue>(
@@ -340,7 +350,7 @@ impl Client {
             .masters()
             .into_iter()
             .map(|node| Pending { index: 0, sent_on: Some((node, false)) });
-        self.collect(&[], to_each.collect(), false, &|_| command.clone())
+        self.collect(&[], to_each.collect(), Replicas::Ignored, &|_| command.clone())
     }
 
     /// A connection of its own to the node that has `key`, subscribed to `channel`.

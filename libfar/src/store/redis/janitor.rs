@@ -140,6 +140,8 @@ pub struct Janitor {
     next_round: Instant,
     /// Runs while rounds fail.
     out_of_touch: Option<Stopwatch>,
+    /// After an outage every lease has run out, and the others get until then to renew theirs.
+    no_burials_until: Instant,
 }
 
 impl Janitor {
@@ -156,6 +158,7 @@ impl Janitor {
             departed,
             next_round,
             out_of_touch: None,
+            no_burials_until: next_round,
         };
         this.subscribe()?;
         this.tenant.register(&mut this.client, &this.tenant.holdings.lock().unwrap())?;
@@ -196,6 +199,10 @@ impl Janitor {
             self.out_of_touch =
                 (!answered).then(|| self.out_of_touch.take().unwrap_or_else(Stopwatch::start));
             self.next_round = Instant::now() + ROUND_INTERVAL;
+            if !answered {
+                self.no_burials_until =
+                    self.next_round + Duration::from_millis(self.tenant.lease(true));
+            }
         }
         let until = Instant::now() + A_WHILE;
         while let Some(chore) = self
@@ -225,7 +232,9 @@ impl Janitor {
         if !self.chores.is_empty() {
             return Ok(());
         }
-        self.chores.extend(burials);
+        if Instant::now() >= self.no_burials_until {
+            self.chores.extend(burials);
+        }
         let kin = Vec::from_iter(
             living
                 .iter()

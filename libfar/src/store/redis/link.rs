@@ -8,10 +8,13 @@ use ::redis::{
     Connection, ConnectionAddr, ConnectionInfo, ErrorKind, InfoDict, RedisError, RedisResult, cmd,
 };
 
+use sha2::{Digest, Sha256};
+
 use super::client::{Client, Node, Routes};
 use super::registry;
 use crate::config::RedisUrl;
 use crate::store::StoreError;
+use crate::store::connection::IDLE_KEEPALIVE;
 
 /// How long one attempt to connect may take. It is short, so that a stop can be told from silence.
 const CONNECT_TIME: Duration = Duration::from_secs(1);
@@ -25,13 +28,16 @@ pub struct Server {
     pub timeout: Duration,
     pub routes: Routes,
     pub may_subscribe: bool,
+    /// The same under all of its names, if it will say.
+    pub id: Option<[u8; 16]>,
     settings: ConnectionInfo,
 }
 
 impl Server {
     /// Checks that a server is fit to hold pages. Also returns what the user should know of it.
     pub fn inspect(url: &RedisUrl, timeout: Duration) -> Result<(Self, Vec<String>), StoreError> {
-        let settings = url.settings().set_tcp_settings(TcpSettings::default().set_nodelay(true));
+        let tcp = TcpSettings::default().set_nodelay(true).set_keepalive(IDLE_KEEPALIVE);
+        let settings = url.settings().set_tcp_settings(tcp);
         let settings = settings
             .clone()
             .set_redis_settings(settings.redis_settings().clone().set_skip_set_lib_name());
@@ -46,6 +52,7 @@ impl Server {
             timeout,
             routes: Routes::all_to(&seed),
             may_subscribe: true,
+            id: None,
             settings,
         };
         let mut first = server.connect(&seed, timeout).map_err(|error| server.unusable(&error))?;
@@ -54,6 +61,9 @@ impl Server {
 
         let (name, mut caveats) = (&server.name, Vec::new());
         let mut client = Client::new(Arc::new(server.clone()), timeout);
+        let about = client.read::<InfoDict>(registry::KEY, cmd("INFO").arg("server"));
+        let run = about.ok().and_then(|about| about.get::<String>("run_id"));
+        server.id = run.and_then(|run| Sha256::digest(run).first_chunk().copied());
         let reports = match client.ask_every_master::<InfoDict>(cmd("INFO").arg("memory")) {
             Err(StoreError::Lost(reason)) => return Err(StoreError::Failed(reason)),
             reports => reports.unwrap_or_default(),
@@ -69,7 +79,7 @@ impl Server {
             )));
         }
         if policies.is_empty() || policies.contains(&None) {
-            caveats.push(format!("cannot check the maxmemory-policy of {name}; make sure that it is noeviction, or allow INFO"));
+            caveats.push(format!("cannot check the maxmemory-policy of {name}; make sure that it is noeviction and has no replicas, or allow INFO"));
         }
         let watch = cmd("PUBSUB").arg("NUMSUB").exec(&mut first);
         if watch.and_then(|()| cmd("SUBSCRIBE").arg(registry::KEY).exec(&mut first)).is_err() {
@@ -183,10 +193,30 @@ impl Link {
     }
 }
 
-/// For commands that a managed server may forbid, and that we can do without.
+/// For commands that a managed server may forbid, and that we can do without. The errors of a
+/// master that has just been demoted, or cannot serve for now, are no refusals.
 fn unless_refused<T>(result: RedisResult<T>) -> RedisResult<Option<T>> {
     match result {
-        Err(error) if error.code().is_some() => Ok(None),
+        Err(error) if error.code() == Some("NOPERM") => Ok(None),
+        Err(error) if error.code() == Some("ERR") && !error.to_string().contains("replica ") => {
+            Ok(None)
+        }
         result => result.map(Some),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_demotion_during_wait_is_not_taken_for_a_forbidden_command() {
+        let is_excused = |reply: &str| {
+            let value = ::redis::parse_redis_value(format!("-{reply}\r\n").as_bytes()).unwrap();
+            unless_refused(value.extract_error()).is_ok()
+        };
+        assert!(is_excused("NOPERM no permissions") && is_excused("ERR unknown command 'WAIT'"));
+        assert!(!is_excused("UNBLOCKED instance state changed") && !is_excused("LOADING"));
+        assert!(!is_excused("ERR WAIT cannot be used with replica instances."));
     }
 }

@@ -26,10 +26,10 @@ use registry::Name;
 
 use super::offspring::Cord;
 use super::slot_table::SlotTable;
-use super::wire::handshake::random;
 use super::{Channel, Inheritance, Lane, Store, StoreError};
 use crate::config::{Config, RedisUrl};
 use crate::os::mapping::Mapping;
+use crate::os::raw::random;
 
 /// 2 TiB.
 const SLOTS: u32 = 1 << 29;
@@ -71,9 +71,9 @@ struct Redis {
 }
 
 pub fn open(url: &RedisUrl, config: &Config) -> Result<Box<dyn Store>, StoreError> {
-    let failed = |error: std::io::Error| StoreError::Failed(format!("cannot use {url}: {error}"));
+    let failed = |error: nix::Error| StoreError::Failed(format!("cannot use {url}: {error}"));
     let (server, caveats) = Server::inspect(url, config.timeout)?;
-    let counter = Arc::new(Mapping::<AtomicU32>::shared(1).map_err(|errno| failed(errno.into()))?);
+    let counter = Arc::new(Mapping::<AtomicU32>::shared(1).map_err(failed)?);
     let family = u64::from_ne_bytes(random().map_err(failed)?);
     let name = Name::new(config.job.as_deref(), family, next_generation(&counter));
     let holdings = Holdings::new(name.member);
@@ -157,6 +157,10 @@ impl Store for Redis {
 
     fn probe(&self) -> Result<(), StoreError> {
         self.tenant.unless_lost(|| self.janitor.lock().unwrap().check_contact())
+    }
+
+    fn server_id(&self) -> Option<[u8; 16]> {
+        self.tenant.server.id
     }
 
     fn caveat(&self) -> Option<String> {

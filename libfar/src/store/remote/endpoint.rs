@@ -12,7 +12,8 @@ use socket2::SockAddr;
 
 use crate::config::{Config, Key, NodeUrl};
 use crate::store::StoreError;
-use crate::store::wire::{Answer, Connection, Intent, Limit, Mode, handshake};
+use crate::store::connection::{Connection, Limit};
+use crate::store::wire::{Answer, Intent, Mode, handshake};
 
 /// A node. Its name is looked up once, so that a forked child never needs the resolver.
 #[derive(Clone)]

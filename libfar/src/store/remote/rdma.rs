@@ -10,10 +10,11 @@ use super::framed::Link;
 use super::session::Session;
 use crate::addr::{PAGE_SIZE, Page};
 use crate::config::RdmaOptions;
+use crate::store::connection::Connection;
 use crate::store::verbs::{Buffer, Device, Queue, Verb, Window};
 use crate::store::wire::frame::Sizes;
-use crate::store::wire::{Attach, Connection, RdmaOffer, RdmaUse};
-use crate::store::{CHANNEL_BUFFER_PAGES, Lane};
+use crate::store::wire::{Attach, RdmaOffer, RdmaUse};
+use crate::store::{CHANNEL_BUFFER_PAGES, Lane, one_sided};
 
 /// What a process's channels pin between them, their queues included, with some to spare.
 const PINNED_PAGES: usize = 512;
@@ -60,9 +61,13 @@ pub fn connect(
     window: Option<Window>,
 ) -> io::Result<(Queue, Connection)> {
     let (mut queue, patience) = (Queue::new(device, window.is_some())?, session.endpoint.timeout);
+    let windows = if let RdmaUse::OneSided { .. } = purpose { one_sided::WINDOWS } else { 0 };
     let offer = RdmaOffer { peer: queue.describe(window.into_iter().collect()), purpose, patience };
     let (lifeline, peer) = session.attach(Attach { rdma: Some(offer), ..attach })?;
-    queue.connect(peer.ok_or_else(unexpected)?, patience)?;
+    queue.connect(
+        peer.filter(|peer| peer.windows.len() >= windows).ok_or_else(unexpected)?,
+        patience,
+    )?;
     Ok((queue, lifeline))
 }
 

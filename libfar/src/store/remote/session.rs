@@ -3,19 +3,18 @@
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, Shutdown};
 use std::os::fd::OwnedFd;
-use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
 
 use super::endpoint::{Endpoint, unexpected};
 use crate::config::NodeUrl;
+use crate::store::connection::{Connection, Limit};
 use crate::store::odrp::Refusal;
 use crate::store::offspring::{Cord, Offspring};
 use crate::store::patience::Stopwatch;
 use crate::store::verbs::Peer;
-use crate::store::wire::{
-    Answer, Attach, Connection, Control, Identity, Intent, Limit, Terms, Ticket,
-};
+use crate::store::wire::{Answer, Attach, Control, Identity, Intent, Terms, Ticket};
 use crate::store::{Completion, Inheritance, Request, StoreError, SwapAddr};
 
 /// How long housekeeping waits for a node, since its thread has other work.
@@ -58,6 +57,8 @@ pub struct Session {
     control: Mutex<ControlLine>,
     /// Why we gave up on the node. It is for good: requests of unknown fate may yet take effect.
     lost: Arc<OnceLock<String>>,
+    /// A fork went unanswered, so the node may yet freeze our table.
+    fork_in_doubt: AtomicBool,
     channels: AtomicU32,
     children: Mutex<Offspring<Ticket>>,
     /// By which our parent sees that we live.
@@ -89,6 +90,7 @@ impl Session {
             terms,
             control,
             lost,
+            fork_in_doubt: AtomicBool::new(false),
             channels: AtomicU32::new(1),
             children: Mutex::default(),
             cord: None,
@@ -125,6 +127,30 @@ impl Session {
 
     pub fn check(&self) -> Result<(), StoreError> {
         self.lost.get().map_or(Ok(()), |reason| Err(StoreError::Lost(reason.clone())))
+    }
+
+    /// Fails unless a pool that is mapped may still be used, as it may even once its node is lost.
+    pub fn check_pool(&self) -> Result<(), StoreError> {
+        if self.fork_in_doubt.load(Ordering::Relaxed) { self.check() } else { Ok(()) }
+    }
+
+    /// The error of one request. While the pool can be used, the pages are not lost with the node.
+    fn of_request(&self, error: StoreError) -> StoreError {
+        let keeps_pages = matches!(self.endpoint.url, NodeUrl::Shm(_)) && self.check_pool().is_ok();
+        match error {
+            StoreError::Lost(reason) if keeps_pages => StoreError::Failed(reason),
+            error => error,
+        }
+    }
+
+    /// Has the node carry out a request, and waits until it has.
+    fn ask(&self, request: &Control) -> Result<(), StoreError> {
+        let answered = self.persist(|| {
+            self.on_control(&mut self.control.lock().unwrap(), self.endpoint.timeout, |line| {
+                line.send(request).and_then(|()| line.settle(true))
+            })
+        });
+        answered.map_err(|error| self.of_request(error))
     }
 
     fn lose(&self, error: &io::Error) -> StoreError {
@@ -230,12 +256,7 @@ impl Session {
         });
         for part in Vec::from_iter(frozen).chunks(Control::MAX_SLOTS) {
             let request = Control::Release(part.iter().map(|&(_, slot)| slot).collect());
-            let released = self.persist(|| {
-                self.on_control(&mut self.control.lock().unwrap(), self.endpoint.timeout, |line| {
-                    line.send(&request).and_then(|()| line.settle(true))
-                })
-            });
-            if let Err(error) = &released {
+            if let Err(error) = &self.ask(&request) {
                 part.iter().for_each(|&(index, _)| report(Completion::Failed { index, error }));
             }
         }
@@ -243,15 +264,23 @@ impl Session {
 
     /// Opens the control connection of a child. If that never runs, its closing frees the snapshot.
     pub fn fork(&self) -> Result<Inheritance, StoreError> {
+        if let NodeUrl::Shm(_) = self.endpoint.url {
+            // A node that is silent already is given up without leaving the pool in doubt.
+            self.ask(&Control::Ping)?;
+        }
         let (intent, cord) = (Intent::Fork(self.terms.ticket), Cord::new()?);
         let forked = self.persist(|| match self.connect(&intent) {
             Ok((connection, Answer::Client(terms))) => Ok(Ok((connection, terms))),
             Ok(_) => Err(unexpected()),
             // The node has frozen nothing, and still serves the parent.
             Err(error) if error.kind() == ErrorKind::PermissionDenied => Ok(Err(error)),
-            Err(error) => Err(error),
+            Err(error) => {
+                self.fork_in_doubt.fetch_or(error.kind() == ErrorKind::TimedOut, Ordering::Relaxed);
+                Err(error)
+            }
         });
-        let (connection, terms) = forked?.map_err(|error| self.endpoint.unusable(&error))?;
+        let forked = forked.map_err(|error| self.of_request(error))?;
+        let (connection, terms) = forked.map_err(|error| self.endpoint.unusable(&error))?;
         let token = serde_json::to_vec(&terms).expect("plain data");
         let cord = self.children.lock().unwrap().watch(cord, terms.ticket);
         Ok(Inheritance { token, descriptors: vec![connection.into(), cord] })

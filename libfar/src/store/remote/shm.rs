@@ -17,6 +17,7 @@ pub struct MappedPool {
 
 impl MappedPages for MappedPool {
     fn page(&self, at: SwapAddr, to_write: bool) -> Option<&SharedPage> {
+        self.session.check_pool().ok()?;
         self.pool.translate(self.session.terms.ticket.client, at, to_write)
     }
 }
@@ -43,6 +44,9 @@ impl Channel for ShmChannel {
 
     fn complete(&mut self, batch: &[Request<'_>], report: &mut dyn FnMut(Completion<'_>)) {
         let MappedPool { pool, session } = &self.mapped;
+        if let Err(error) = &session.check_pool() {
+            return (0..batch.len()).for_each(|index| report(Completion::Failed { index, error }));
+        }
         session.release_frozen(batch, report);
         // Positions in the batch, with pages of the pool.
         let mut loaded = Vec::new();

@@ -6,8 +6,9 @@ use super::framed::Link;
 use super::session::Session;
 use crate::addr::Page;
 use crate::os::mapping::Mapping;
+use crate::store::connection::Connection;
+use crate::store::wire::Attach;
 use crate::store::wire::frame::{self, Sizes};
-use crate::store::wire::{Attach, Connection};
 use crate::store::{CHANNEL_BUFFER_PAGES, Lane};
 
 /// What the kernel's buffers hold for certain, one way.

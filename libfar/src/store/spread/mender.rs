@@ -20,6 +20,8 @@ const STRIDE: u32 = 4096;
 struct Pass {
     next: u32,
     copied: usize,
+    /// Pages that had no copy left, or none that could be read.
+    unmended: usize,
 }
 
 pub struct Mender {
@@ -35,7 +37,8 @@ impl Mender {
     pub fn work_a_while(&mut self) {
         let (group, started) = (self.fan.group.clone(), Instant::now());
         if group.damaged.swap(false, Relaxed) {
-            self.pass.get_or_insert_default().next = 0;
+            let copied = self.pass.as_ref().map_or(0, |pass| pass.copied);
+            self.pass = Some(Pass { copied, ..Pass::default() });
         }
         let Some(pass) = &mut self.pass else { return };
         while pass.next < group.placements.extent() {
@@ -44,8 +47,13 @@ impl Mender {
                 return;
             }
         }
-        if pass.copied > 0 {
-            diag::warn(format_args!("every stored page has {} copies again", group.replicas));
+        let (copies, unmended) = (group.replicas, pass.unmended);
+        if unmended > 0 {
+            diag::warn(format_args!(
+                "{unmended} stored pages could not be given {copies} copies again"
+            ));
+        } else if pass.copied > 0 {
+            diag::warn(format_args!("every stored page has {copies} copies again"));
         }
         self.pass = None;
     }
@@ -55,7 +63,9 @@ impl Mender {
 fn step(fan: &mut Fan, pass: &mut Pass) -> bool {
     let group = fan.group.clone();
     let _nothing_changes = group.changing.write().unwrap();
-    let is_short = |&slot: &Slot| (1..group.replicas).contains(&group.live_copies(slot).count());
+    let is_short = |&slot: &Slot| {
+        group.copies(slot).0 != 0 && group.live_copies(slot).count() < group.replicas
+    };
     let end = pass.next.saturating_add(STRIDE);
     let slots =
         Vec::from_iter((pass.next..end).map(Slot).filter(is_short).take(CHANNEL_BUFFER_PAGES));
@@ -81,6 +91,7 @@ fn step(fan: &mut Fan, pass: &mut Pass) -> bool {
     let short = fan.replenish(placings.collect()).len();
     pass.copied += loaded.len() - short;
     if short == 0 {
+        pass.unmended += slots.len() - loaded.len();
         pass.next = slots.get(CHANNEL_BUFFER_PAGES - 1).map_or(end, |last| last.0 + 1);
     }
     short == 0

@@ -146,7 +146,7 @@ pub fn join(
     }
     let ids = Vec::from_iter(open.iter().filter_map(|store| store.server_id()));
     if replicas > 1 && (0..ids.len()).any(|at| ids[..at].contains(&ids[at])) {
-        return Err(StoreError::Failed("two of the stores are the same node, so it could hold both copies; name each node once".into()));
+        return Err(StoreError::Failed("two of the stores are the same node or server, so it could hold both copies; name each once".into()));
     }
     let caveats = failed.map(|error| format!("going on without one store: {error}"));
     let caveats = caveats.chain(open.iter().filter_map(|store| store.caveat())).collect();
@@ -190,8 +190,8 @@ impl Store for Spread {
         Ok(Box::new(SpreadChannel::new(self.group.clone(), lane)))
     }
 
-    /// If one member refuses, the others have frozen their copies all the same. That does no harm,
-    /// since each copy has its own record of being frozen.
+    /// Once any member has frozen its copies there is no way back, so the child does without those
+    /// that fail. Each copy has its own record of being frozen.
     fn snapshot(&self) -> Result<Inheritance, StoreError> {
         let group = &*self.group;
         let (mut whole, mut shares) =
@@ -210,9 +210,13 @@ impl Store for Spread {
                     whole.token.extend(token);
                     whole.descriptors.extend(descriptors);
                 }
-                Err(StoreError::Lost(reason)) => shares.push(Share(Err(reason))),
-                Err(error) => return Err(error),
+                Err(error) => shares.push(Share(Err(error.to_string()))),
             }
+        }
+        if let Some(Share(Err(reason))) =
+            shares.first().filter(|_| shares.iter().all(|it| it.0.is_err()))
+        {
+            return Err(StoreError::Failed(reason.clone()));
         }
         whole.token.extend(
             serde_json::to_vec(&shares)

@@ -9,7 +9,7 @@ use super::library::{Devices, Library, Owned, check, library};
 use super::port::{self, Fabric, Gid, Port};
 use super::sys::*;
 use crate::config::RdmaOptions;
-use crate::store::wire::handshake::refusal;
+use crate::store::connection::refusal;
 
 /// Enough for a port with hundreds of addresses.
 const MAX_GIDS: usize = 1024;

@@ -6,7 +6,7 @@ use std::ptr::NonNull;
 use std::sync::OnceLock;
 
 use super::sys::*;
-use crate::store::wire::handshake::refusal;
+use crate::store::connection::refusal;
 
 macro_rules! functions {
     ($(fn $name:ident($($argument:ty),*) $(-> $result:ty)?;)*) => {
@@ -164,5 +164,12 @@ fn failure(action: &str, error: io::Error) -> io::Error {
         }
         _ => "",
     };
-    refusal(format!("RDMA cannot {action}: {error}{fix}"))
+    let reason = format!("RDMA cannot {action}: {error}{fix}");
+    match error.raw_os_error() {
+        // These may pass, and a refusal would cost a running job its pages.
+        Some(libc::ENOMEM | libc::ETIMEDOUT | libc::ENETUNREACH | libc::EHOSTUNREACH) => {
+            io::Error::other(reason)
+        }
+        _ => refusal(reason),
+    }
 }

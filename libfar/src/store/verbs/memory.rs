@@ -14,7 +14,7 @@ use crate::addr::Page;
 use crate::config::Bytes;
 use crate::os::mapping::Mapping;
 use crate::os::mm::{self, Hint};
-use crate::store::wire::handshake::refusal;
+use crate::store::connection::refusal;
 
 pub(super) const REMOTE_ALL: u32 =
     IBV_ACCESS_REMOTE_READ | IBV_ACCESS_REMOTE_WRITE | IBV_ACCESS_REMOTE_ATOMIC;

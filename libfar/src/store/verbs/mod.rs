@@ -1,6 +1,6 @@
 //! Reliable connections over libibverbs, on InfiniBand or RoCE.
 //!
-//! The library is loaded when the first [`Device`] is opened, so far starts without rdma-core.
+//! The library is loaded only for an `rdma://` store, so far starts without rdma-core.
 //! Two [`Queue`]s are joined by exchanging their [`Peer`] descriptions over a TCP connection, which
 //! then stays open so that each side learns at once of the other's death.
 

@@ -16,8 +16,9 @@ use super::memory::REMOTE_ALL;
 use super::port::Fabric;
 use super::sys::*;
 use super::{Buffer, Device, Verb, Window};
-use crate::store::wire::handshake::{random, refusal};
-use crate::store::wire::{Connection, Limit, poll_briefly};
+use crate::os::raw::random;
+use crate::store::connection::refusal;
+use crate::store::connection::{Connection, Limit, poll_briefly};
 
 const SEND_DEPTH: u32 = 256;
 /// The most RECVs that may be posted at once.
@@ -148,7 +149,7 @@ impl Queue {
             max_rd_atomic: limits.max_qp_init_rd_atom.min(peer.reads_served.into()) as u8,
             min_rnr_timer: 12,
             // 4.096 us times two to this power.
-            timeout: one_try.max(1).ilog2().clamp(12, 18) as u8,
+            timeout: one_try.max(1).ilog2().clamp(12, 31) as u8,
             retry_cnt: RETRIES,
             rnr_retry: RETRIES,
             ..Default::default()

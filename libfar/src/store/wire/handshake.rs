@@ -10,9 +10,10 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use sha2::Sha256;
 
-use super::{Answer, Connection, Intent, VERSION};
+use super::{Answer, Intent, VERSION};
 use crate::config::Key;
-use crate::os::raw;
+use crate::os::raw::random;
+use crate::store::connection::{Connection, refusal};
 
 /// A line of its own, so that a server of some other protocol objects at once.
 const MAGIC: [u8; 8] = *b"far-mn\r\n";
@@ -20,20 +21,6 @@ const GREETING_BYTES: usize = 32;
 const PROOF_BYTES: usize = 32;
 const MAX_INTENT_BYTES: usize = 1 << 10;
 const MAX_ANSWER_BYTES: usize = 8 << 20;
-
-/// An error that trying again will not cure.
-pub fn refusal(reason: impl Into<String>) -> io::Error {
-    io::Error::new(ErrorKind::PermissionDenied, reason.into())
-}
-
-/// Bytes that nobody can guess. The `getrandom` crate would need the loader's lock.
-pub fn random<const N: usize>() -> io::Result<[u8; N]> {
-    const { assert!(N <= 256, "more could be cut short") };
-    let mut bytes = [0; N];
-    // SAFETY: the kernel writes at most `N` bytes.
-    unsafe { raw::syscall(libc::SYS_getrandom, [bytes.as_mut_ptr() as usize, N]) }?;
-    Ok(bytes)
-}
 
 #[derive(Clone, Copy, PartialEq)]
 enum Role {

@@ -4,12 +4,10 @@
 //! process has one control connection, whose end tells the node of its death, and one connection
 //! for each channel, which carries [`frame`]s.
 
-mod connection;
 pub mod frame;
 pub mod handshake;
 mod message;
 
-pub use connection::{Connection, Limit, poll_briefly};
 pub use message::{
     Answer, Attach, ClientStatus, Control, Identity, Intent, Mode, RdmaOffer, RdmaUse, Status,
     Terms, Ticket,
