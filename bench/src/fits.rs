@@ -13,6 +13,8 @@ use crate::mechanics::on_one_core;
 use crate::report::{Figure, median};
 use crate::runner::sibling;
 
+/// Not whichever wrapper comes first on the `PATH`.
+const PYTHON: &str = "/usr/bin/python3";
 const DICTIONARY: &str = "d = {str(n): [n] for n in range(10**6)}; print(sum(map(len, d)))";
 const TABLE: &str = "create table t as with recursive n(i) as (select 1 union all select i + 1 from n \
                      where i < 400000) select i, printf('%0100d', i * 7919 % 400009) name from n; \
@@ -22,8 +24,8 @@ pub fn measure(pairs: u64) -> Result<Vec<Figure>> {
     let own = std::env::current_exe()?.to_string_lossy().into_owned();
     let programs: [(&str, &[&str]); 5] = [
         ("k-means", &[&own, "workload", "kmeans", "128"]),
-        ("CPython, a large dict", &["python3", "-c", DICTIONARY]),
-        ("CPython, short-lived lists", &["python3", "-c", "for n in range(10**6): x = [0] * 150"]),
+        ("CPython, a large dict", &[PYTHON, "-c", DICTIONARY]),
+        ("CPython, short-lived lists", &[PYTHON, "-c", "for n in range(10**6): x = [0] * 150"]),
         ("SQLite, a table and its index", &["sqlite3", ":memory:", TABLE]),
         ("a map of strings, and little but malloc", &[&own, "probe", "malloc", "0"]),
     ];

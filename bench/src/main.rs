@@ -38,7 +38,7 @@ struct Cli {
     /// Policies, such as the ablations marb-lru, marb-streams and marb-prefetch
     #[arg(long, value_delimiter = ',', default_value = "marb,readahead")]
     policy: Vec<String>,
-    /// The size of each synthetic workload [default: 256, or 96 with --quick]
+    /// The size of each synthetic workload [default: 128, or 96 with --quick]
     #[arg(long, value_parser = clap::value_parser!(u64).range(32..))]
     mib: Option<u64>,
     /// Paired runs of each setting [default: 3, or 1 with --quick]
@@ -77,7 +77,7 @@ fn main() -> Result<()> {
 }
 
 fn survey(cli: &Cli) -> Result<()> {
-    let mib = cli.mib.unwrap_or(if cli.quick { 96 } else { 256 });
+    let mib = cli.mib.unwrap_or(if cli.quick { 96 } else { 128 });
     let repeats = cli.repeats.unwrap_or(if cli.quick { 1 } else { 3 });
     let default_shares = if cli.quick { vec![50] } else { vec![100, 75, 50, 25, 10] };
     let shares = if cli.local.is_empty() { &default_shares } else { &cli.local };

@@ -169,9 +169,10 @@ fn metadata_bytes() -> Result<f64> {
             ["Rss:", kib, _] => resident = kib.parse::<f64>()? * 1024.0,
             ["VmFlags:", ref flags @ ..] => {
                 let start = usize::from_str_radix(heading.split('-').next().unwrap_or(""), 16)?;
-                // Our tables stay out of core dumps, and are not under userfaultfd.
+                // Our tables stay out of core dumps. So do the program's pages, parked or not, but
+                // those stay out of children too.
                 let is_table = flags.contains(&"dd")
-                    && !flags.contains(&"um")
+                    && !flags.contains(&"dc")
                     && !heading.contains("memfd:far-");
                 total += if is_table || RuntimeHeap::owns(start) { resident } else { 0.0 };
             }

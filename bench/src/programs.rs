@@ -23,7 +23,7 @@ pub struct Program {
 pub const ALL: &[Program] = &[
     Program { name: "sort", command: "sort", least_percent: 0, run: sort },
     Program { name: "redis", command: "redis-benchmark", least_percent: 0, run: redis },
-    Program { name: "hpcc", command: "hpcc", least_percent: 50, run: hpcc },
+    Program { name: "hpcc", command: "hpcc", least_percent: 25, run: hpcc },
 ];
 
 fn timed(command: &mut Command) -> Result<(String, f64)> {

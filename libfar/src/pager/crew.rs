@@ -1,10 +1,14 @@
 //! The fault handlers, and where they run.
 //!
 //! A fault is cheapest when it is served on the faulting thread's core and nothing else is woken.
-//! Normally a handler listens on each core. But then every fault wakes them all, and the scheduler
-//! moves the woken thread to whichever core is idle. So while faults come fast, a foreman benches
-//! the handlers on other cores and puts the rest in the idle class, where the scheduler sees their
-//! cores as free. It keeps our other threads off those cores, which look free to them too. If that starves them, the foreman undoes it and waits longer before trying again.
+//! Normally a handler listens on each core, and every fault wakes them all. So while faults come
+//! fast, a foreman *sprints*: it benches the handlers on other cores, and keeps our other threads
+//! off the faulting ones.
+//!
+//! The scheduler would then move each woken thread to an idle core, away from its handler. It does
+//! not if the handler is in the idle class, since its core then looks free, but on a busy machine
+//! that class starves. So there is a sprint with the idle class and one without, and whichever does
+//! not last waits longer before it is tried again.
 
 use std::ffi::CStr;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -77,6 +81,24 @@ struct Post {
     steps_seen: usize,
 }
 
+/// One kind of sprint, and when it may next be tried.
+struct Gear {
+    idle_class: bool,
+    backoff: Duration,
+    retry_at: Instant,
+}
+
+impl Gear {
+    fn is_ready(&self) -> bool {
+        Instant::now() >= self.retry_at && (!self.idle_class || sched::can_leave_idle_class())
+    }
+
+    fn rest(&mut self, paid: bool) {
+        self.backoff = if paid { TICK } else { (2 * self.backoff).min(LONGEST_BACKOFF) };
+        self.retry_at = Instant::now() + self.backoff;
+    }
+}
+
 struct Foreman {
     pager: &'static Pager,
     cores: Vec<Core>,
@@ -142,17 +164,21 @@ impl Foreman {
     }
 
     fn supervise(&mut self) -> ! {
-        let (mut backoff, mut retry_at, mut looked_at) = (TICK, Instant::now(), Instant::now());
+        let mut looked_at = Instant::now();
+        let mut gears =
+            [true, false].map(|idle_class| Gear { idle_class, backoff: TICK, retry_at: looked_at });
         loop {
             self.bell.wait(self.bell.listen(), None);
             let elapsed = std::mem::replace(&mut looked_at, Instant::now()).elapsed();
-            let (faults, busy_cores) = (self.faults_since_last_look(), self.cores.len() > 1);
+            let (faults, many_cores) = (self.faults_since_last_look(), self.cores.len() > 1);
             let brisk = faults as f64 >= BRISK as f64 * elapsed.div_duration_f64(TICK);
-            if brisk && busy_cores && looked_at >= retry_at && sched::can_leave_idle_class() {
-                self.sprint();
-                let paid = looked_at.elapsed() > 8 * TICK;
-                backoff = if paid { TICK } else { (2 * backoff).min(LONGEST_BACKOFF) };
-                (looked_at, retry_at) = (Instant::now(), Instant::now() + backoff);
+            if brisk
+                && many_cores
+                && let Some(gear) = gears.iter_mut().find(|gear| gear.is_ready())
+            {
+                let ticks = self.sprint(gear.idle_class);
+                gear.rest(ticks > if gear.idle_class { 8 } else { 1 });
+                looked_at = Instant::now();
             } else {
                 if self.cores.len() > self.posts.len() {
                     self.follow_faulters();
@@ -170,43 +196,56 @@ impl Foreman {
         self.posts.iter_mut().map(progress).sum::<usize>() / 2
     }
 
-    /// Serves from the idle class for as long as faults keep being served briskly.
-    fn sprint(&mut self) {
-        self.set_idle_class(true);
-        let mut elsewhere = self.cores.clone();
-        loop {
+    /// Goes on for as long as faults are served briskly, and returns for how many ticks they were.
+    fn sprint(&mut self, idle_class: bool) -> usize {
+        /// Without the idle class, so that the sprint with it gets its turn.
+        const MOST_TICKS: usize = 16;
+        if idle_class {
+            self.set_idle_class(true);
+        }
+        let (mut faulting, mut ticks) = (Vec::new(), 0);
+        while idle_class || ticks < MOST_TICKS {
             let cores = self.follow_faulters();
             if cores.is_empty() {
                 break;
             }
-            self.posts
-                .iter()
-                .for_each(|post| post.handler.set_benched(!cores.contains(&post.core)));
-            let free = Vec::from_iter(self.cores.iter().copied().filter(|it| !cores.contains(it)));
-            let free = if free.is_empty() { &self.cores } else { &free };
-            if elsewhere != *free {
-                elsewhere.clone_from(free);
-                self.backstage.confine(free);
+            let benched = |post: &Post| !cores.contains(&post.core);
+            self.posts.iter().for_each(|post| post.handler.set_benched(benched(post)));
+            if cores != faulting {
+                let free =
+                    Vec::from_iter(self.cores.iter().copied().filter(|it| !cores.contains(it)));
+                self.backstage.confine(if free.is_empty() { &self.cores } else { &free });
+                // The threads are being woken away from their handlers.
+                if !idle_class && !faulting.is_empty() {
+                    break;
+                }
+                faulting.clone_from(&cores);
             }
             std::thread::sleep(TICK);
             let stuck = |post: &Post| {
                 post.steps_seen % 2 == 1 && post.handler.steps.load(Relaxed) == post.steps_seen
             };
-            let listening = |post: &&Post| !post.handler.benched.load(SeqCst);
-            if self.posts.iter().filter(listening).any(stuck)
-                || self.faults_since_last_look() < BRISK
+            if self.posts.iter().any(|post| !benched(post) && stuck(post))
+                || self.faults_since_last_look() < if idle_class { BRISK } else { 1 }
             {
                 break;
             }
+            ticks += 1;
         }
         self.backstage.confine(&self.cores);
-        // A program that has dropped its privileges since leaves them stuck in the idle class.
-        let stranded =
-            (!self.set_idle_class(false)).then(|| self.posts.iter().map(|post| post.handler));
-        let stranded: Vec<_> = stranded.into_iter().flatten().collect();
-        let replaced = !stranded.is_empty() && self.hire().is_ok();
-        stranded.iter().for_each(|handler| handler.set_benched(replaced));
+        if idle_class && !self.set_idle_class(false) {
+            self.replace_handlers();
+        }
         self.posts.iter().for_each(|post| post.handler.set_benched(false));
+        ticks
+    }
+
+    /// A program that drops its privileges during a sprint leaves them stuck in the idle class.
+    fn replace_handlers(&mut self) {
+        let stranded = Vec::from_iter(self.posts.iter().map(|post| post.handler));
+        if self.hire().is_ok() {
+            stranded.iter().for_each(|handler| handler.set_benched(true));
+        }
     }
 
     fn set_idle_class(&self, idle: bool) -> bool {

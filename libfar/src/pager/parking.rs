@@ -9,12 +9,15 @@ use super::table::Claim;
 use crate::addr::{Page, PageNo};
 use crate::config::Bytes;
 use crate::os::mapping::Mapping;
+use crate::os::mm::{self, Hint};
 
 pub struct ParkingLot(Mapping<Page>);
 
 impl ParkingLot {
     pub fn new(budget: Bytes) -> Result<Self, Errno> {
-        Mapping::private((budget.pages() / 256).clamp(8, 1024)).map(Self)
+        let cells = Mapping::private((budget.pages() / 256).clamp(8, 1024))?;
+        // A child makes its own.
+        mm::hint(cells.run(), Hint::DontFork).map(|()| Self(cells))
     }
 
     pub fn pages(&self) -> usize {
