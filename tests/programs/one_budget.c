@@ -20,3 +20,14 @@ CASE(a_far_mapping_may_be_put_where_the_shadow_is) {
   words[0] = FAR_FAKE_VALUE;
   CHECK(far_load_u64(words) == FAR_FAKE_VALUE && holds(p, 0, BIG, 3));
 }
+
+CASE(free_unpins) {
+  char *pinned = malloc(2 * MIB);
+  CHECK(!far_pin(pinned, 2 * MIB));
+  uintptr_t address = (uintptr_t)pinned;
+  free(pinned);
+  char *next = memset(malloc(2 * MIB), 1, 2 * MIB);
+  CHECK((uintptr_t)next == address);
+  AWAIT(!far_evict(next, 2 * MIB) && resident_bytes(next, 2 * MIB) == 0);
+  CHECK(holds(big(2), 0, BIG, 2));
+}

@@ -145,6 +145,7 @@ mod tests {
             "tcp://::1",
             "tcp://a:65536",
             "rdma://a:1?mtu=1500",
+            "rdma://a:1?mtu=1_024",
             "rdma://a:1?mod=chain",
         ] {
             assert!(text.parse::<StoreUrl>().is_err(), "{text}");

@@ -6,8 +6,10 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use super::Pager;
+use super::budget::Room;
 use super::evict::Evictor;
 use super::parking::Attendant;
+use super::recycler::Frames;
 use super::table::Claim;
 use crate::addr::{Page, PageNo, Run};
 use crate::os::futex::Bell;
@@ -43,6 +45,20 @@ impl Job {
         let runs = Run::coalesce(self.claims.iter().map(|claim| claim.page)).count();
         let pays = self.writable && runs * SHORTEST_RECYCLED_RUN <= self.len();
         if pays { self.len().saturating_sub(self.tripwires.len()) } else { 0 }
+    }
+
+    /// Waits until there is a place for each page, unless that may never be.
+    fn await_room<'a>(&self, pager: &'a Pager) -> (Room<'a>, Frames<'a>) {
+        let Pager { recycler, budget, table, .. } = pager;
+        let (since, recyclable) = (Instant::now(), self.recyclable());
+        recycler.ask(recyclable);
+        let room = budget.room_for_prefetch(self.len(), |reserved| {
+            let has_enough = recycler.given() > 0 && reserved + recycler.given() >= recyclable;
+            // A fence waits for these claims, and may be what keeps the evictor from making room.
+            let is_blocked = table.is_fenced(Run::ALL) || budget.is_paused();
+            has_enough || is_blocked || since.elapsed() > Duration::from_millis(100)
+        });
+        (room, recycler.collect(pager))
     }
 
     fn has(&self, page: PageNo) -> bool {
@@ -133,40 +149,27 @@ impl Fetcher {
     fn finish(&mut self, mut job: Job, loads: &[Request<'_>]) {
         let Self { pager, channel, attendant, evictor } = self;
         Evictor::lend_a_hand(evictor, job.len());
-        // A fence waits for these claims, and may be what keeps the evictor from making room.
-        let blocked = || pager.table.is_fenced(Run::ALL) || pager.budget.is_paused();
-        let since = Instant::now();
-        pager.recycler.ask(job.recyclable());
-        let give_up = |reserved| {
-            let given = pager.recycler.given();
-            given > 0 && reserved + given + job.tripwires.len() >= job.len()
-                || blocked()
-                || since.elapsed() > Duration::from_millis(100)
-        };
-        let mut room = pager.budget.room_for_prefetch(job.len(), give_up);
-        let mut frames = pager.recycler.collect(pager);
-
+        let (mut room, mut frames) = job.await_room(pager);
         channel.complete(loads, &mut |completion| {
-            let Completion::Loaded { first, mut pages } = completion else { return };
+            let Completion::Loaded { mut first, mut pages } = completion else { return };
             pager.stats.add(Counter::PagesIn, pages.len());
-            // A tripwire that is being waited for has done its work.
             let parks = |claim: &Claim| job.tripwires.contains(&claim.page);
             let together = |a: &Claim, b: &Claim| a.page + 1 == b.page && !parks(a) && !parks(b);
-            let mut at = first;
-            for mut run in job.claims[first..][..pages.len()].chunk_by_mut(together) {
-                let mut contents: &[Page] = pages.split_off(..run.len()).expect("one page a claim");
-                let (index, is_tripwire) = (at, parks(&run[0]));
-                at += run.len();
-                if is_tripwire && !pager.table.is_waited_for(&run[0]) {
+            for run in job.claims[first..][..pages.len()].chunk_by_mut(together) {
+                let contents: &[Page] = pages.split_off(..run.len()).expect("one page a claim");
+                if !parks(&run[0]) {
+                    let recycled = frames.fill(first, contents);
+                    if recycled + room.pages() >= run.len() {
+                        let rest = &contents[recycled..];
+                        pager.install(&mut run[recycled..], rest, job.writable, &mut room);
+                    }
+                } else if pager.table.is_waited_for(&run[0]) && room.pages() > 0 {
+                    // A tripwire that is being waited for has done its work.
+                    pager.install(run, contents, false, &mut room);
+                } else {
                     attendant.park(&mut run[0], &contents[0]);
-                    continue;
-                } else if !is_tripwire {
-                    let taken = frames.fill(index, contents);
-                    (run, contents) = (&mut run[taken..], &contents[taken..]);
                 }
-                if room.pages() >= run.len() || is_tripwire {
-                    pager.install(run, contents, job.writable && !is_tripwire, &mut room);
-                }
+                first += run.len();
             }
         });
         frames.install(&mut job.claims, &mut room);

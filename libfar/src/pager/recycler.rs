@@ -1,8 +1,8 @@
 //! Passes the frames of evicted pages to a prefetch that is waiting for room.
 //!
-//! To free a frame and allocate another is a third of what a written page costs on its way out and
-//! in. A recycled frame is filled by a plain copy and mapped with `UFFDIO_MOVE`. That cannot
-//! write-protect, so it serves only pages that are about to be written anyway.
+//! That saves freeing one frame and allocating another. A recycled frame is filled by a plain copy
+//! and mapped with `UFFDIO_MOVE`, which cannot write-protect, so it serves only pages that are about
+//! to be written anyway.
 //!
 //! The frames stay counted in the budget throughout, and none outlasts the prefetch that asked.
 
@@ -71,7 +71,9 @@ impl Recycler {
         let taken = unsafe { pager.move_frames(wanted, self.area.start + order.given) };
         order.given += taken;
         drop(order);
-        pager.budget.nudge();
+        if taken > 0 {
+            pager.budget.nudge();
+        }
         taken
     }
 }

@@ -73,3 +73,20 @@ impl Staging {
         let _ = mm::unlock(self.mapping.run());
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_page_can_be_taken_back_once_and_only_while_it_is_on_offer() {
+        let (uffd, program) = (Uffd::open(None).unwrap(), Mapping::<Page>::private(2).unwrap());
+        let (staging, page) = (Staging::new(&uffd).unwrap(), program.run().start);
+        uffd.register(program.run()).unwrap();
+        uffd.copy(staging.outgoing().start, &[Page::ZERO, Page([7; _])], false).unwrap();
+        let taken = staging.offer_during(vec![(page, 1), (page + 1, 0)], || {
+            assert!(staging.take_back(page, &uffd) && !staging.take_back(page, &uffd));
+        });
+        assert!(taken == [1] && program[0] == Page([7; _]) && !staging.take_back(page + 1, &uffd));
+    }
+}

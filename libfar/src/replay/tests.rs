@@ -100,6 +100,18 @@ fn idle_pages_make_way_for_a_loop_that_fits() {
 }
 
 #[test]
+fn long_idle_pages_make_way_for_what_a_stream_writes() {
+    let mut trace = after_filling(PAGES, (0..8 * PAGES).map(|step| step % 64));
+    let fetched_before = at_half(&trace, MARBS[0]).pages_in;
+    let range = (PAGES / 2..PAGES * 3 / 4).map(|page| PageNo((1 << 20) + page));
+    for write in [true, false] {
+        trace.processes[0].extend(range.clone().map(|page| Access { page, write }));
+    }
+    let fetched = at_half(&trace, MARBS[0]).pages_in - fetched_before;
+    assert!(fetched < PAGES as u64 / 5, "{fetched}");
+}
+
+#[test]
 fn lru_keeps_what_the_trace_shows_in_use() {
     let mut rng = fastrand::Rng::with_seed(3);
     let skewed = (0..8 * PAGES).map(|_| (rng.f64().powi(4) * PAGES as f64) as usize * 7919 % PAGES);

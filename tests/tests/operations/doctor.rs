@@ -55,6 +55,13 @@ fn it_times_a_node_and_names_one_that_is_down() {
 }
 
 #[test]
+fn it_fails_where_the_stores_are_too_few_for_the_replicas() {
+    let outcome = run(far().args(["doctor", "mem:"]).env("FAR_REPLICAS", "2"));
+    assert_eq!(outcome.status.code(), Some(1), "{outcome:?}");
+    assert!(outcome.stdout.contains("FAIL replicas"), "{outcome:?}");
+}
+
+#[test]
 fn it_leaves_no_key_in_redis() {
     let port = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
     let (port, directory) = (port.to_string(), tempfile::tempdir().unwrap());

@@ -41,6 +41,39 @@ fn a_group_keeps_the_contract() {
 }
 
 #[test]
+fn a_dead_shm_node_spoils_neither_a_fork_nor_the_pages_in_its_pool() {
+    let (node, page) = (Node::start("--size 8M --grace 100ms"), contract::page(1));
+    let store = open(&[&node.shm, "mem:"], "1");
+    let mut channel = store.channel(Lane::Background).unwrap();
+    let stores = [0, 1].map(|slot| Request::UnmappedStore(Slot(slot), &page));
+    channel.execute(&stores, &mut |_| panic!());
+    let _child = store.snapshot().unwrap();
+    drop(node);
+
+    let _second_child = store.snapshot().unwrap();
+    let [first, second] = [0, 1].map(|slot| SwapAddr { slot: Slot(slot), frozen: true });
+    channel.execute(&[Request::Invalidate(first)], &mut |_| ());
+    let mut intact = false;
+    channel.execute(&[Request::Load(second)], &mut |completion| {
+        intact = matches!(completion, store::Completion::Loaded { pages, .. } if pages[0] == page);
+    });
+    assert!(intact);
+}
+
+#[test]
+fn mending_owns_up_to_pages_that_have_no_copy_left() {
+    let nodes = ["--size 16M --grace 100ms"; 4].map(Node::start);
+    let job = job(&format!("{} --replicas 2 --timeout 1s", stores(&nodes)));
+    let outcome = job.run_while(program("keeper.c"), &["16", "idle"], |running| {
+        running.await_output("filled");
+        nodes[..2].iter().for_each(|node| node.process.signal(Signal::SIGKILL));
+        running.await_output("could not be given 2 copies");
+        running.signal(Signal::SIGUSR1);
+    });
+    assert_sigbus(&outcome, &[&nodes[0].tcp, &nodes[1].tcp]);
+}
+
+#[test]
 fn pages_are_striped_and_a_full_nodes_share_goes_to_the_others() {
     let nodes = ["--size 1M", "--size 8M", "--size 8M"].map(Node::start);
     let outcome = keep(job(&stores(&nodes)), "idle", |_| {

@@ -4,7 +4,7 @@
 //!    or for longer than a stream that is writing would take to go over all memory.
 //! 2. Pages that a stream fetched and has passed, the latest first. A loop that is too big for RAM
 //!    thus keeps what fits, and fetches the same part each time round.
-//! 3. Pages that a stream has just created: every second window, then every second of the rest, and
+//! 3. Pages that a stream has just created: one window in sixteen, then another between those, and
 //!    so on. What a loop keeps is thus spread along it, and the program runs through that while the
 //!    rest arrives. After those, any other stream pages.
 //! 4. Other pages, the least recently used first, by a clock hand that the trace gives credit to.
