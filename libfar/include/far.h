@@ -23,6 +23,13 @@ int far_start(void);
 /* Why this thread's latest failed call failed, as a sentence, or NULL if none has. */
 const char *far_error(void);
 
+/* Keeps GCC from warning of a hint on memory that has not been written yet. */
+#if __GNUC__ >= 11 && !defined(__clang__)
+#define FAR_READS_NOTHING_ __attribute__((access(none, 1)))
+#else
+#define FAR_READS_NOTHING_
+#endif
+
 /* Zeroed far memory, in whole pages and aligned to one, or NULL. */
 void *far_alloc(size_t bytes);
 
@@ -47,10 +54,12 @@ enum far_advice {
 };
 
 /* Advises on the far pages that a range touches. No advice changes a byte. Returns 0, or -1. */
-int far_advise(const void *start, size_t bytes, enum far_advice advice);
+FAR_READS_NOTHING_ int far_advise(const void *start, size_t bytes, enum far_advice advice);
 
 #define FAR_HINT_(name, advice) \
-  static inline int far_##name(const void *start, size_t bytes) { return far_advise(start, bytes, advice); }
+  FAR_READS_NOTHING_ static inline int far_##name(const void *start, size_t bytes) { \
+    return far_advise(start, bytes, advice); \
+  }
 FAR_HINT_(sequential, FAR_SEQUENTIAL)
 FAR_HINT_(random, FAR_RANDOM)
 FAR_HINT_(prefetch, FAR_PREFETCH)
