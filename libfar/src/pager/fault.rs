@@ -7,6 +7,7 @@ use std::time::Instant;
 use super::Pager;
 use super::budget::Room;
 use super::entry::{Entry, Flag};
+use super::habit::Habit;
 use super::table::{Claim, Refusal};
 use crate::addr::{PageNo, Run};
 use crate::os::uffd::Fault;
@@ -29,12 +30,14 @@ pub struct FaultServer {
     claims: Vec<Claim>,
     recent_loads: [PageNo; 16],
     unannounced: usize,
+    habit: Habit,
 }
 
 impl FaultServer {
     pub fn new(pager: &'static Pager, lane: Lane) -> Result<Self, StoreError> {
         let (channel, claims) = (pager.store.channel(lane)?, Vec::with_capacity(LONGEST_RUN));
-        Ok(Self { pager, channel, claims, recent_loads: Default::default(), unannounced: 0 })
+        let (recent_loads, unannounced, habit) = Default::default();
+        Ok(Self { pager, channel, claims, recent_loads, unannounced, habit })
     }
 
     pub fn channel(&mut self) -> &mut dyn Channel {
@@ -149,6 +152,7 @@ impl FaultServer {
         let is_clean = |entry: Entry| entry.has(Flag::Resident) && !entry.has(Flag::Dirty);
         self.claim_neighbours(direction, behind.saturating_sub(2), is_clean);
         pager.stats.add(Counter::WriteFaults, 1);
+        self.habit.note_write(page);
         pager.tap.record(self.claims[..1].iter().map(|claim| claim.frame), 0, true);
         if pager.uffd.unprotect(self.sort_claims()).is_err() {
             let _ = pager.uffd.unprotect(page.into());
@@ -179,6 +183,9 @@ impl FaultServer {
             return false;
         };
         pager.stats.add(Counter::RemoteFaults, 1);
+        // A recording is to show each write.
+        let writable =
+            writable || pager.recording.is_none() && self.habit.expects_write(fault.page);
         let began = Instant::now();
         self.channel.execute(&[Request::Load(at)], &mut |completion| match completion {
             Completion::Loaded { pages, .. } => {

@@ -20,6 +20,7 @@ mod evict;
 mod fault;
 mod fence;
 mod fetch;
+mod habit;
 mod hints;
 mod holds;
 mod lines;

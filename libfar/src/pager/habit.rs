@@ -1,0 +1,57 @@
+//! Spots a program that reads each far page just before it writes to it, which would otherwise
+//! cost it two faults a page.
+
+use crate::addr::PageNo;
+
+/// This many reads in a row must have been followed by a write.
+const PROOF: usize = 8;
+/// After that, one page in this many is still mapped write-protected, to see if the habit lasts.
+const TRUST: usize = 16;
+
+#[derive(Default)]
+pub struct Habit {
+    /// The page last mapped write-protected, until it is written.
+    on_trial: Option<PageNo>,
+    streak: usize,
+    trusted: usize,
+}
+
+impl Habit {
+    /// A read has faulted on `page`. Returns whether to map it writable all the same.
+    pub fn expects_write(&mut self, page: PageNo) -> bool {
+        if self.on_trial.take().is_some() {
+            self.streak = 0;
+        }
+        self.trusted = if self.streak >= PROOF { (self.trusted + 1) % TRUST } else { 0 };
+        self.on_trial = (self.trusted == 0).then_some(page);
+        self.trusted > 0
+    }
+
+    /// A write has faulted on a write-protected page.
+    pub fn note_write(&mut self, page: PageNo) {
+        self.streak += usize::from(self.on_trial.take_if(|tried| *tried == page).is_some());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn it_is_learnt_from_writes_and_dropped_when_they_end() {
+        let mut habit = Habit::default();
+        let mut writable_of_1000 = |is_written: fn(usize) -> bool| {
+            let visit = |&page: &usize| {
+                let writable = habit.expects_write(PageNo(page));
+                if !writable && is_written(page) {
+                    habit.note_write(PageNo(page));
+                }
+                writable
+            };
+            (0..1000).filter(visit).count()
+        };
+        assert_eq!(writable_of_1000(|page| page % 4 != 0), 0);
+        assert!(writable_of_1000(|_| true) > 900);
+        assert!(writable_of_1000(|_| false) < TRUST);
+    }
+}
