@@ -68,7 +68,7 @@ pub fn draw(report: &Report, path: &Path) -> Result<()> {
         if index == 0 {
             chart
                 .configure_series_labels()
-                .position(SeriesLabelPosition::LowerLeft)
+                .position(SeriesLabelPosition::UpperRight)
                 .background_style(WHITE)
                 .draw()?;
         }
