@@ -88,10 +88,11 @@ CASE(a_fork_gives_each_side_its_own_lines) {
       CHECK(far_fetch_add_u64(words + at, child ? 1 : 1000) == at + round);
       CHECK(far_load_u64(words + at + 512) == at + 513);
     }
-    CHECK(!far_evict(words, BIG));
+    AWAIT(!far_evict(words, BIG) && resident_bytes((char *)(words + 512), PAGE) == 0);
     int64_t lines = far_statistic("line_accesses");
     CHECK(far_fetch_add_u64(words + 512, child ? 0 : 1) == 513 + round + (child ? 0 : 999));
-    CHECK(far_statistic("line_accesses") > lines && far_load_u64(words) == 1u + round);
+    CHECK(far_statistic("line_accesses") > lines);
+    CHECK(far_load_u64(words) == 1u + round);
     if (!child) _exit(0);
     int status;
     CHECK(waitpid(child, &status, 0) == child && status == 0);

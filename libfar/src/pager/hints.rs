@@ -112,14 +112,22 @@ impl Pager {
     }
 
     fn evict_now(&self, run: Run) {
+        /// Before Linux 6.8, eviction goes through reclaim, which may pass a page over for a moment.
+        const ATTEMPTS: usize = 4;
         // A fence waits for the pages that are on their way in.
         let drop_parked = || self.fence(run).update(run, Entry::unparked, |_, _| ());
         drop_parked();
         let order = &self.eviction_order;
-        let pages = self.pages_where(run, |entry| entry.has(Flag::Resident)).collect();
-        *order.pages.lock().unwrap() = pages;
-        self.budget.room_wanted.ring();
-        order.done.wait_for(|| order.pages.lock().unwrap().is_empty().then_some(()));
+        let can_leave = |entry: Entry| entry.has(Flag::Resident) && !entry.has(Flag::Pinned);
+        for _ in 0..ATTEMPTS {
+            let pages = Vec::from_iter(self.pages_where(run, can_leave));
+            if pages.is_empty() {
+                break;
+            }
+            *order.pages.lock().unwrap() = pages;
+            self.budget.room_wanted.ring();
+            order.done.wait_for(|| order.pages.lock().unwrap().is_empty().then_some(()));
+        }
         drop_parked();
     }
 }

@@ -1,8 +1,8 @@
 //! Passes the frames of evicted pages to a prefetch that is waiting for room.
 //!
 //! That saves freeing one frame and allocating another. A recycled frame is filled by a plain copy
-//! and mapped with `UFFDIO_MOVE`, which cannot write-protect, so it serves only pages that are about
-//! to be written anyway.
+//! and mapped with `UFFDIO_MOVE`, which cannot write-protect, so it serves only pages that are
+//! about to be written anyway.
 //!
 //! The frames stay counted in the budget throughout, and none outlasts the prefetch that asked.
 
@@ -104,11 +104,13 @@ impl Frames<'_> {
                 let moved = unsafe { pager.move_frames(frames, run[0].page) };
                 let (arrived, refused) = run.split_at_mut(moved);
                 arrived.iter_mut().for_each(|claim| pager.note_arrival(claim, true));
-                // The mapping is read-only or locked, or it ends here.
+                // The mapping is read-only or locked, or it ends here. A copy needs room of its own.
                 let rest = (frames.start + moved).address() as *const Page;
                 // SAFETY: what was not moved is still there.
                 let rest = unsafe { std::slice::from_raw_parts(rest, refused.len()) };
-                pager.install(refused, rest, true, room);
+                if room.pages() >= refused.len() {
+                    pager.install(refused, rest, true, room);
+                }
                 (next, left) = (frames.end, left - moved);
             }
         }
