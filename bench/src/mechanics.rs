@@ -7,10 +7,10 @@ use std::time::{Duration, Instant};
 
 use crate::report::median;
 use anyhow::{Context, Result, bail};
-use libfar::addr::{FrameNo, Page, PageNo};
-use libfar::os::heap::RuntimeHeap;
-use libfar::os::mapping::Mapping;
-use libfar::os::uffd::Uffd;
+use far_sys::addr::{FrameNo, Page, PageNo};
+use far_sys::heap::RuntimeHeap;
+use far_sys::mapping::Mapping;
+use far_sys::uffd::Uffd;
 use libfar::trace::filter::{FilterTable, Source};
 use libfar::trace::reverse_table::{Owner, PageSize, ReverseTable};
 use nix::sched::{CpuSet, sched_getcpu, sched_setaffinity};

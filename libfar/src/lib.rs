@@ -4,15 +4,6 @@
 //! are layers, listed from the bottom up: each uses only those before it.
 //! `docs/architecture.md` follows a fault through them.
 
-#[cfg(not(all(target_os = "linux", target_arch = "x86_64", target_env = "gnu")))]
-compile_error!("far runs on x86-64 Linux with glibc");
-
-#[doc(hidden)]
-pub mod addr;
-
-#[doc(hidden)]
-pub mod os;
-
 #[doc(hidden)]
 pub mod config;
 

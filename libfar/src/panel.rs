@@ -12,8 +12,8 @@ use nix::fcntl::{FcntlArg, SealFlag, fcntl};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 
 use crate::config::Bytes;
-use crate::os::mapping::Mapping;
 use crate::stats::{self, Reading};
+use far_sys::mapping::Mapping;
 
 /// So that no `far` misreads a job of another version.
 const NAME: &str = concat!("far-panel-", env!("CARGO_PKG_VERSION"));

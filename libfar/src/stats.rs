@@ -11,8 +11,8 @@ use nix::sys::memfd::{MFdFlags, memfd_create};
 use serde_json::{Map, Value};
 
 use crate::config::Bytes;
-use crate::os::mapping::Mapping;
-use crate::os::raw::random_word;
+use far_sys::mapping::Mapping;
+use far_sys::raw::random_word;
 
 macro_rules! counters {
     ($($name:ident $key:literal $meaning:literal,)*) => {

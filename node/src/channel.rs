@@ -4,8 +4,8 @@ use std::convert::Infallible;
 use std::io::{self, ErrorKind, IoSlice};
 use std::sync::atomic::Ordering::Relaxed;
 
-use libfar::addr::Page;
-use libfar::os::mapping::Mapping;
+use far_sys::addr::Page;
+use far_sys::mapping::Mapping;
 use libfar::store::SharedPage;
 use libfar::store::connection::Connection;
 use libfar::store::odrp::{Chain, Engine, Refusal};

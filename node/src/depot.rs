@@ -8,8 +8,8 @@ use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use libfar::addr::Page;
-use libfar::os::mapping::Mapping;
+use far_sys::addr::Page;
+use far_sys::mapping::Mapping;
 use libfar::store::connection::Limit;
 use libfar::store::connection::refusal;
 use libfar::store::odrp::{ClientId, PageAddr, Pool};

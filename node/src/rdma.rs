@@ -5,7 +5,7 @@ use std::convert::Infallible;
 use std::io;
 use std::sync::Arc;
 
-use libfar::addr::{PAGE_SIZE, Page};
+use far_sys::addr::{PAGE_SIZE, Page};
 use libfar::store::connection::Connection;
 use libfar::store::connection::refusal;
 use libfar::store::verbs::{Buffer, Device, Peer, Queue, Target, Verb};

@@ -5,10 +5,10 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use libfar::addr::PAGE_SIZE;
+use far_sys::addr::PAGE_SIZE;
+use far_sys::host_memory::HostMemory;
+use far_sys::raw;
 use libfar::config::Bytes;
-use libfar::os::host_memory::HostMemory;
-use libfar::os::raw;
 use libfar::store::odrp::{Chain, ClientId, Geometry, Ledger, MAX_CLIENTS};
 use libfar::store::verbs::Device;
 use libfar::store::wire::{Identity, Status, Terms, Ticket};

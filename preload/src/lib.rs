@@ -13,4 +13,4 @@ mod process;
 mod start;
 
 #[global_allocator]
-static ALLOCATOR: libfar::os::heap::RuntimeHeap = libfar::os::heap::RuntimeHeap;
+static ALLOCATOR: far_sys::heap::RuntimeHeap = far_sys::heap::RuntimeHeap;

@@ -2,7 +2,7 @@
 
 use std::cell::Cell;
 
-use libfar::os::{glibc, raw};
+use far_sys::{glibc, raw};
 use libfar::runtime;
 use nix::errno::Errno;
 

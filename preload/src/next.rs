@@ -3,8 +3,8 @@
 use std::ffi::{CStr, c_void};
 use std::sync::atomic::{AtomicPtr, Ordering::Relaxed};
 
-use libfar::os::gate::Undisturbed;
-use libfar::os::{diag, thread};
+use far_sys::gate::Undisturbed;
+use far_sys::{diag, thread};
 
 /// On x86-64, any C function of up to six integers or pointers can be called as this.
 type Function = unsafe extern "C-unwind" fn(usize, usize, usize, usize, usize, usize) -> usize;

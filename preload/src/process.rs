@@ -2,7 +2,7 @@
 
 use std::sync::Once;
 
-use libfar::addr::Run;
+use far_sys::addr::Run;
 use libfar::runtime;
 
 use crate::next::Next;

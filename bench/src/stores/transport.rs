@@ -5,7 +5,7 @@ use std::net::{TcpListener, TcpStream};
 use std::time::Instant;
 
 use anyhow::Result;
-use libfar::addr::{PAGE_SIZE, Page};
+use far_sys::addr::{PAGE_SIZE, Page};
 use libfar::config::{Config, NodeUrl};
 use libfar::store::odrp::{Chain, Engine};
 use libfar::store::{Channel, Completion, Lane, Request, Slot, SwapAddr, remote};

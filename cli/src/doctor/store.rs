@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use libfar::addr::{PAGE_SIZE, Page};
+use far_sys::addr::{PAGE_SIZE, Page};
 use libfar::config::{Bytes, Config, StoreUrl};
 use libfar::store::{self, Channel, Completion, Lane, Request, Slot, Store, SwapAddr};
 use nix::sys::statvfs::statvfs;

@@ -9,8 +9,8 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result, ensure};
 use curve::Curve;
+use far_sys::diag;
 use libfar::config::{Bytes, PolicyName, Size};
-use libfar::os::diag;
 use libfar::replay::{Contender, MIN_PAGES, Tally, Trace};
 use serde_json::{Map, Value, json};
 

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::io::ErrorKind;
 use std::time::{Duration, Instant};
 
-use libfar::addr::PAGE_SIZE;
+use far_sys::addr::PAGE_SIZE;
 use libfar::panel::{Gauge, Panel};
 use libfar::stats::{Counter, PrefetchQuality, Reading};
 use serde_json::{Value, json};

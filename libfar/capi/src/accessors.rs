@@ -2,8 +2,8 @@
 
 use std::ffi::{c_int, c_void};
 
+use far_sys::diag;
 use libfar::api::{Handle, Mode};
-use libfar::os::diag;
 use libfar::twin::resident::Mappings;
 use libfar::twin::{Action, Batch, Cell, Op, REGION, Width};
 

@@ -9,14 +9,14 @@ use std::ffi::{CStr, c_char, c_int, c_void};
 use std::ptr::{NonNull, null, null_mut};
 use std::sync::atomic::{AtomicBool, AtomicPtr, Ordering};
 
+use far_sys::diag;
+use far_sys::gate::Undisturbed;
 use libfar::api::{Advice, Handle};
-use libfar::os::diag;
-use libfar::os::gate::Undisturbed;
 use libfar::runtime::explicit::Message;
 use libfar::twin::resident::Chart;
 
 #[global_allocator]
-static ALLOCATOR: libfar::os::heap::RuntimeHeap = libfar::os::heap::RuntimeHeap;
+static ALLOCATOR: far_sys::heap::RuntimeHeap = far_sys::heap::RuntimeHeap;
 
 /// What the header's inlined accessors read. It is null until the runtime has started.
 #[unsafe(no_mangle)]

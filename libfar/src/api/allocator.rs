@@ -5,10 +5,10 @@ use std::ptr::NonNull;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use super::{Error, Handle};
-use crate::addr::{PAGE_SIZE, PageNo};
 use crate::config::DEFAULT_MIN_SIZE;
-use crate::os::{diag, thread};
 use crate::space::region::LARGE_OBJECTS;
+use far_sys::addr::{PAGE_SIZE, PageNo};
+use far_sys::{diag, thread};
 
 /// Puts large allocations in far memory, and leaves the rest to the system's allocator.
 ///

@@ -4,7 +4,7 @@ use std::alloc::Layout;
 use std::ptr::NonNull;
 
 use super::{Error, Handle};
-use crate::addr::PAGE_SIZE;
+use far_sys::addr::PAGE_SIZE;
 
 /// Room for `capacity` values. Dropping it frees the room, and drops no value.
 pub struct Block<T> {

@@ -4,8 +4,8 @@ use std::ffi::OsString;
 
 use super::{Error, Handle, handle};
 use crate::config::{Config, ConfigError, OPTIONS};
-use crate::os::gate::Undisturbed;
 use crate::runtime::standalone;
+use far_sys::gate::Undisturbed;
 
 /// Starts the runtime with settings that override the `FAR_` variables.
 ///

@@ -6,7 +6,7 @@ use std::ops::{Deref, DerefMut};
 
 use super::block::Block;
 use super::{Advice, Error, View, ViewMut, Word};
-use crate::addr::PAGE_SIZE;
+use far_sys::addr::PAGE_SIZE;
 
 /// A growable array in far memory, which derefs to a slice. It takes whole pages.
 ///

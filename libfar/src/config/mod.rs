@@ -23,7 +23,7 @@ pub use size::{Bytes, Size};
 pub use store_url::StoreUrl;
 pub use time::duration;
 
-use crate::os::host_memory::HostMemory;
+use far_sys::host_memory::HostMemory;
 
 /// Set by far itself for the processes of a job. It says where their statistics go.
 pub const JOB_VARIABLE: &str = "FAR_JOB";

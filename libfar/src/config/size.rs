@@ -3,8 +3,8 @@
 use std::fmt;
 use std::str::FromStr;
 
-use crate::addr::PAGE_SIZE;
-use crate::os::host_memory::HostMemory;
+use far_sys::addr::PAGE_SIZE;
+use far_sys::host_memory::HostMemory;
 
 /// A number of bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

@@ -5,10 +5,10 @@ use std::time::{Duration, Instant};
 use super::Pager;
 use super::entry::Flag;
 use super::fetch::Job;
-use crate::addr::{PageNo, Run};
 use crate::policy::{Memory, Place, Policy, Prefetch, Victims};
 use crate::stats::Counter;
 use crate::trace::Consumer;
+use far_sys::addr::{PageNo, Run};
 
 pub struct Advisor {
     consumer: Consumer,

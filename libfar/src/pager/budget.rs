@@ -4,11 +4,11 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::time::{Duration, Instant};
 
-use crate::addr::WINDOW_PAGES;
 use crate::config::{Bytes, MIN_LOCAL};
-use crate::os::futex::Bell;
 use crate::stats::{Counter, Stats};
 use crate::store::CHANNEL_BUFFER_PAGES;
+use far_sys::addr::WINDOW_PAGES;
+use far_sys::futex::Bell;
 
 /// How long a fault waits for room before it goes over the budget by one page, rather than hang.
 const PATIENCE: Duration = Duration::from_millis(500);

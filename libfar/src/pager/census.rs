@@ -2,9 +2,9 @@
 
 use super::entry::Flag;
 use super::table::PageTable;
-use crate::addr::{Run, WINDOW_PAGES};
 use crate::config::Bytes;
 use crate::panel::{Cell, MAP_CELLS};
+use far_sys::addr::{Run, WINDOW_PAGES};
 
 const SAMPLES_PER_CELL: usize = 32;
 

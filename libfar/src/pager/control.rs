@@ -9,9 +9,9 @@ use super::Pager;
 use super::entry::Flag;
 use super::fault::FaultServer;
 use super::watch::Watchman;
-use crate::addr::Run;
-use crate::os::futex::Bell;
-use crate::os::uffd::Fault;
+use far_sys::addr::Run;
+use far_sys::futex::Bell;
+use far_sys::uffd::Fault;
 
 const CHORE_INTERVAL: Duration = Duration::from_millis(200);
 /// How long a caller spins before it sleeps. Most errands take less than being woken does.

@@ -21,10 +21,10 @@ use nix::unistd::{Pid, gettid};
 
 use super::fault::FaultServer;
 use super::{Pager, StartError};
-use crate::os::futex::Bell;
-use crate::os::sched::{self, Core};
-use crate::os::{diag, thread};
 use crate::store::Lane;
+use far_sys::futex::Bell;
+use far_sys::sched::{self, Core};
+use far_sys::{diag, thread};
 
 const MAX_HANDLERS: usize = 8;
 const TICK: Duration = Duration::from_millis(2);

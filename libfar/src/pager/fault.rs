@@ -9,12 +9,12 @@ use super::budget::Room;
 use super::entry::{Entry, Flag};
 use super::habit::Habit;
 use super::table::{Claim, Refusal};
-use crate::addr::{PageNo, Run};
-use crate::os::uffd::Fault;
-use crate::os::{diag, mm};
 use crate::policy::Access;
 use crate::stats::Counter;
 use crate::store::{Channel, Completion, Lane, Request, StoreError};
+use far_sys::addr::{PageNo, Run};
+use far_sys::uffd::Fault;
+use far_sys::{diag, mm};
 
 /// The most pages that one fault populates or makes writable. They fit in a core's own cache.
 pub const LONGEST_RUN: usize = 128;

@@ -2,8 +2,8 @@
 
 use super::Pager;
 use super::entry::{Entry, Flag};
-use crate::addr::{PageNo, Run, WINDOW_PAGES};
-use crate::os::{diag, mm};
+use far_sys::addr::{PageNo, Run, WINDOW_PAGES};
+use far_sys::{diag, mm};
 
 /// While it stands, no page of its runs is moved, and faults on them wait.
 pub struct Fence<'a> {

@@ -11,11 +11,11 @@ use super::evict::Evictor;
 use super::parking::Attendant;
 use super::recycler::Frames;
 use super::table::Claim;
-use crate::addr::{Page, PageNo, Run};
-use crate::os::futex::Bell;
 use crate::policy::{Place, Prefetch};
 use crate::stats::Counter;
 use crate::store::{Channel, Completion, Lane, Request, StoreError};
+use far_sys::addr::{Page, PageNo, Run};
+use far_sys::futex::Bell;
 
 const IN_FLIGHT: usize = 2;
 const SHORTEST_RECYCLED_RUN: usize = 64;

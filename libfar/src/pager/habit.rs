@@ -1,7 +1,7 @@
 //! Spots a program that reads each far page just before it writes to it, which would otherwise
 //! cost it two faults a page.
 
-use crate::addr::PageNo;
+use far_sys::addr::PageNo;
 
 /// This many reads in a row must have been followed by a write.
 const PROOF: usize = 8;

@@ -5,10 +5,10 @@ use std::sync::Mutex;
 use super::Pager;
 use super::entry::{Entry, Flag};
 use super::fetch::Job;
-use crate::addr::{PageNo, Run};
-use crate::os::futex::Bell;
 use crate::policy::{Place, Prefetch};
 use crate::stats::Counter;
+use far_sys::addr::{PageNo, Run};
+use far_sys::futex::Bell;
 
 /// Advice on a range of far memory. None of it changes what the memory reads as.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -5,8 +5,8 @@ use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 use nix::errno::Errno;
 
-use crate::addr::{PageNo, Run};
-use crate::os::mapping::Mapping;
+use far_sys::addr::{PageNo, Run};
+use far_sys::mapping::Mapping;
 
 const PLACES: usize = 1 << 16;
 

@@ -8,7 +8,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
-use crate::os::futex::Bell;
+use far_sys::futex::Bell;
 
 /// How long the caller waits for a fault to be held.
 const ONSET: Duration = Duration::from_micros(40);

@@ -50,16 +50,16 @@ use nix::errno::Errno;
 pub use start::{Bequest, StartError};
 use table::{Claim, Refusal};
 
-use crate::addr::{Page, PageNo, Run};
-use crate::os::diag;
-use crate::os::futex::Bell;
-use crate::os::mapping::Mapping;
-use crate::os::uffd::Uffd;
 use crate::panel::Panel;
 use crate::policy::Access;
 use crate::stats::Stats;
 use crate::store::Store;
 use crate::trace::{self, Tap};
+use far_sys::addr::{Page, PageNo, Run};
+use far_sys::diag;
+use far_sys::futex::Bell;
+use far_sys::mapping::Mapping;
+use far_sys::uffd::Uffd;
 
 /// What the threads of one process share. It lives until the process ends.
 pub struct Pager {

@@ -6,10 +6,10 @@ use nix::errno::Errno;
 use super::Pager;
 use super::entry::Flag;
 use super::table::Claim;
-use crate::addr::{Page, PageNo};
 use crate::config::Bytes;
-use crate::os::mapping::Mapping;
-use crate::os::mm::{self, Hint};
+use far_sys::addr::{Page, PageNo};
+use far_sys::mapping::Mapping;
+use far_sys::mm::{self, Hint};
 
 pub struct ParkingLot(Mapping<Page>);
 

@@ -14,9 +14,9 @@ use nix::errno::Errno;
 use super::Pager;
 use super::budget::Room;
 use super::table::Claim;
-use crate::addr::{Page, PageNo, Run};
-use crate::os::{diag, mm};
 use crate::stats::Counter;
+use far_sys::addr::{Page, PageNo, Run};
+use far_sys::{diag, mm};
 
 pub struct Recycler {
     /// Registered addresses, empty but for the frames that have been given.
@@ -129,7 +129,7 @@ impl Pager {
     /// Moves present pages to absent addresses until one is refused. Returns how many.
     ///
     /// # Safety
-    /// As for [`crate::os::uffd::Uffd::move_pages`].
+    /// As for [`far_sys::uffd::Uffd::move_pages`].
     unsafe fn move_frames(&self, from: Run, to: PageNo) -> usize {
         let mut done = 0;
         while done < from.len() {

@@ -9,12 +9,12 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use nix::errno::Errno;
 
-use crate::addr::{PAGE_SIZE, PageNo};
-use crate::os::mapping::Mapping;
-use crate::os::mm::{self, Hint};
 use crate::store::SharedPage;
 use crate::twin::lease::Lease;
 use crate::twin::{Cell, REGION};
+use far_sys::addr::{PAGE_SIZE, PageNo};
+use far_sys::mapping::Mapping;
+use far_sys::mm::{self, Hint};
 
 const READABLE: u64 = 1;
 const WRITABLE: u64 = 2;

@@ -15,11 +15,11 @@ use far_emul::mec::FAKE_BYTE;
 use nix::errno::Errno;
 use nix::sys::memfd::{MFdFlags, memfd_create};
 
-use crate::addr::{PAGE_SIZE, Page, PageNo, Run};
-use crate::os::diag;
-use crate::os::mm::{self, Hint};
-use crate::os::uffd::Uffd;
 use crate::twin::{EXT_SIZE, SHADOW};
+use far_sys::addr::{PAGE_SIZE, Page, PageNo, Run};
+use far_sys::diag;
+use far_sys::mm::{self, Hint};
+use far_sys::uffd::Uffd;
 
 const TILE_PAGES: usize = 1024;
 /// With the gaps between them, at most a quarter of the kernel's default limit on mappings.

@@ -5,10 +5,10 @@ use std::sync::Mutex;
 use nix::errno::Errno;
 
 use super::fault::LONGEST_RUN;
-use crate::addr::{Page, PageNo, Run, WINDOW_PAGES};
-use crate::os::mapping::Mapping;
-use crate::os::mm::{self, Hint};
-use crate::os::uffd::Uffd;
+use far_sys::addr::{Page, PageNo, Run, WINDOW_PAGES};
+use far_sys::mapping::Mapping;
+use far_sys::mm::{self, Hint};
+use far_sys::uffd::Uffd;
 
 pub struct Staging {
     /// Two windows' worth, between margins that keep a neighbour's population ahead out of them.

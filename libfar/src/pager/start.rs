@@ -22,18 +22,18 @@ use super::swap::SwapSpace;
 use super::table::{MAX_FRAMES, PageTable};
 use super::thrashing::Arrivals;
 use super::{Pager, crew};
-use crate::addr::Run;
 use crate::config::{Bytes, Config};
-use crate::os::descriptors::{self, Parcel};
-use crate::os::futex::Bell;
-use crate::os::mapping::Mapping;
-use crate::os::uffd::{Uffd, UffdError};
-use crate::os::{sched, thread};
 use crate::panel::Panel;
 use crate::stats::{Counter, Stats};
 use crate::store::{self, Inheritance, Lane, Store, StoreError};
 use crate::trace::filter::{FilterTable, Source};
 use crate::{policy, trace};
+use far_sys::addr::Run;
+use far_sys::descriptors::{self, Parcel};
+use far_sys::futex::Bell;
+use far_sys::mapping::Mapping;
+use far_sys::uffd::{Uffd, UffdError};
+use far_sys::{sched, thread};
 
 /// Why there is no pager.
 #[derive(Debug, thiserror::Error)]

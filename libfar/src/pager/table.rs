@@ -12,11 +12,11 @@ use nix::errno::Errno;
 
 use super::entry::{Entry, Flag};
 use super::routes::Routes;
-use crate::addr::{FrameNo, PageNo, Run, WINDOW_PAGES, WindowNo};
-use crate::os::diag;
-use crate::os::futex::Bell;
-use crate::os::mapping::Mapping;
 use crate::trace::reverse_table::{Owner, PageSize, ReverseTable};
+use far_sys::addr::{FrameNo, PageNo, Run, WINDOW_PAGES, WindowNo};
+use far_sys::diag;
+use far_sys::futex::Bell;
+use far_sys::mapping::Mapping;
 
 /// A window gets a huge frame of emulated physical memory when it is first touched, and keeps it.
 /// This many small frames make 8 TiB.

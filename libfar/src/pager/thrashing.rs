@@ -10,8 +10,8 @@ use std::time::Duration;
 use nix::errno::Errno;
 
 use super::table::MAX_FRAMES;
-use crate::addr::FrameNo;
-use crate::os::mapping::Mapping;
+use far_sys::addr::FrameNo;
+use far_sys::mapping::Mapping;
 
 /// The share of each second that loading pages takes. The faults themselves cost about as much again.
 const STALLED: f64 = 0.1;

@@ -6,9 +6,9 @@ use super::Pager;
 use super::census::Census;
 use super::thrashing::{Period, Streak};
 use crate::config::Bytes;
-use crate::os::diag;
 use crate::panel::Gauge;
 use crate::stats::{Counter, Reading};
+use far_sys::diag;
 
 /// The control thread, in its role of keeping the panel current.
 pub struct Watchman<'a> {

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use rustc_hash::FxHashSet;
 
 use super::{Access, Memory, Place, Policy, Prefetch, Victims};
-use crate::addr::PageNo;
+use far_sys::addr::PageNo;
 
 #[derive(Default)]
 pub struct Fifo {

@@ -7,7 +7,7 @@ use rustc_hash::FxHashSet;
 
 use super::fifo::Fifo;
 use super::{Access, Memory, Policy, Victims};
-use crate::addr::PageNo;
+use far_sys::addr::PageNo;
 
 const HISTORY: usize = 32;
 const SHORTEST_VOTE: usize = 4;

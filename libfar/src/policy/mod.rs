@@ -13,8 +13,8 @@ use std::time::Duration;
 pub use leap::Leap;
 pub use readahead::Readahead;
 
-use crate::addr::PageNo;
 use crate::config::PolicyName;
+use far_sys::addr::PageNo;
 
 /// A use of a page by the program.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

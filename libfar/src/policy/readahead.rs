@@ -2,7 +2,7 @@
 
 use super::fifo::Fifo;
 use super::{Access, Memory, Place, Policy, Victims};
-use crate::addr::{PageNo, Run};
+use far_sys::addr::{PageNo, Run};
 
 const FIRST_WINDOW: usize = 8;
 const LARGEST_WINDOW: usize = 256;

@@ -4,9 +4,9 @@ use std::io::{BufRead, Read};
 
 use super::ReadError;
 use super::cache::{Cache, LINE_BYTES};
-use crate::addr::PageNo;
 use crate::config::Bytes;
 use crate::policy::Access;
+use far_sys::addr::PageNo;
 
 const LONGEST_LINE: u64 = 1 << 16;
 const LARGEST_ACCESS: usize = 1 << 16;

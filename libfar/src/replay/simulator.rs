@@ -6,10 +6,10 @@ use std::time::Duration;
 use rustc_hash::FxHashMap;
 
 use super::{Tally, distinct_pages};
-use crate::addr::{FrameNo, PageNo};
 use crate::policy::{Access, Memory, Place, Policy, Prefetch, Victims};
 use crate::trace::filter::{FilterTable, Source};
 use crate::trace::reverse_table::{Owner, PageSize, ReverseTable};
+use far_sys::addr::{FrameNo, PageNo};
 
 /// Cache misses that make a page hot.
 const HOT_THRESHOLD: u8 = 4;

@@ -1,7 +1,7 @@
 //! The policies, judged on simulated memory.
 
 use super::*;
-use crate::addr::PageNo;
+use far_sys::addr::PageNo;
 
 const PAGES: usize = 32768;
 const MARBS: [Contender; 2] = [Contender::Policy(PolicyName::Marb), Contender::SampledMarb];

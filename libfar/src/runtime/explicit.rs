@@ -11,7 +11,6 @@ use std::sync::atomic::{Ordering::SeqCst, fence};
 
 pub use super::message::Message;
 use super::{standalone, with_space};
-use crate::addr::{PageNo, Run};
 use crate::pager::{Advice, Lines};
 use crate::space::Space;
 use crate::stats::Counter;
@@ -19,6 +18,7 @@ use crate::twin::lease::Sequences;
 use crate::twin::protocol::Mode;
 use crate::twin::resident::{Charted, Mappings};
 use crate::twin::{Action, Batch, Cell, REGION};
+use far_sys::addr::{PageNo, Run};
 
 /// Goes up with any change to [`Table`], to a type in it, or to the layout of the region.
 pub const VERSION: u32 = 1;

@@ -3,12 +3,12 @@
 use std::cell::Cell;
 
 use super::{PAGER, in_space};
-use crate::addr::Run;
-use crate::os::gate::{self, Gate};
-use crate::os::glibc::StreamList;
-use crate::os::heap::RuntimeHeap;
-use crate::os::thread;
 use crate::space::Fork;
+use far_sys::addr::Run;
+use far_sys::gate::{self, Gate};
+use far_sys::glibc::StreamList;
+use far_sys::heap::RuntimeHeap;
+use far_sys::thread;
 
 /// How much of the forking thread's stack and TLS the child may touch before it has a pager.
 const NEARBY: usize = 32 << 10;

@@ -10,10 +10,10 @@ use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 
 use crate::config::Config;
-use crate::os::diag;
-use crate::os::gate::Undisturbed;
 use crate::stats::{Published, Stats};
 use crate::{store, trace};
+use far_sys::diag;
+use far_sys::gate::Undisturbed;
 
 /// A file that the job was asked for and that cannot be written.
 #[derive(Debug, thiserror::Error)]

@@ -3,11 +3,11 @@
 use nix::errno::Errno;
 
 use super::{Buffers, hold, in_space, with_space};
-use crate::addr::Run;
-use crate::os::gate::{Gate, Undisturbed};
-use crate::os::mm::{self, Hint};
-use crate::os::raw::syscall;
 use crate::space::{MapRequest, RemapRequest, Space};
+use far_sys::addr::Run;
+use far_sys::gate::{Gate, Undisturbed};
+use far_sys::mm::{self, Hint};
+use far_sys::raw::syscall;
 
 const SHM_REMAP: usize = 0o40000;
 const MAX_VECTORS: usize = 1024;

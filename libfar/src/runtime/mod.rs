@@ -16,13 +16,13 @@ use std::sync::atomic::{AtomicPtr, Ordering};
 pub use fork::{after_fork_in_child, after_fork_in_parent, before_fork};
 pub use memory_calls::memory_call;
 
-use crate::addr::Run;
 use crate::config::Config;
-use crate::os::gate::{self, Gate};
-use crate::os::{glibc, thread};
 use crate::pager::{Hold, Pager};
 use crate::space::{Allocation, Space};
 use crate::stats::Stats;
+use far_sys::addr::Run;
+use far_sys::gate::{self, Gate};
+use far_sys::{glibc, thread};
 
 /// Locked only inside the gate, so never waited for and never held across a fork.
 static SPACE: Mutex<Option<Space>> = Mutex::new(None);

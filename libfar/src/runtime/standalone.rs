@@ -10,12 +10,12 @@ use std::sync::{Mutex, PoisonError};
 use super::explicit::Message;
 use super::{job, with_space};
 use crate::config::{self, Config};
-use crate::os::diag;
-use crate::os::gate::{self, Undisturbed};
-use crate::os::uffd::PRIVILEGE_FIX;
 use crate::pager::{Lines, Pager};
 use crate::space::Space;
 use crate::stats::Stats;
+use far_sys::diag;
+use far_sys::gate::{self, Undisturbed};
+use far_sys::uffd::PRIVILEGE_FIX;
 
 static NOTICES_DUE: AtomicBool = AtomicBool::new(false);
 

@@ -5,10 +5,10 @@ use nix::errno::Errno;
 
 use super::Space;
 use super::areas::Area;
-use crate::addr::{PAGE_SIZE, Run};
-use crate::os::mm;
-use crate::os::raw::syscall;
 use crate::pager::Fence;
+use far_sys::addr::{PAGE_SIZE, Run};
+use far_sys::mm;
+use far_sys::raw::syscall;
 
 const MADV_GUARD_INSTALL: i32 = 102;
 

@@ -2,7 +2,7 @@
 
 use rangemap::RangeMap;
 
-use crate::addr::{PageNo, Run};
+use far_sys::addr::{PageNo, Run};
 
 /// A private anonymous mapping, or part of one.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -2,10 +2,10 @@
 
 use super::areas::Area;
 use super::{Space, State};
-use crate::addr::Run;
-use crate::os::diag;
-use crate::os::mm::{self, Hint};
 use crate::pager::{Bequest, StartError};
+use far_sys::addr::Run;
+use far_sys::diag;
+use far_sys::mm::{self, Hint};
 
 /// A fork that is under way.
 pub struct Fork(Option<Result<Bequest, StartError>>);

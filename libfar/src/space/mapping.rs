@@ -4,10 +4,10 @@ use nix::errno::Errno;
 
 use super::areas::Area;
 use super::{Space, region};
-use crate::addr::{PAGE_SIZE, PageNo, Run, WINDOW_PAGES};
 use crate::config::DEFAULT_MIN_SIZE;
-use crate::os::raw::syscall;
 use crate::pager::Fence;
+use far_sys::addr::{PAGE_SIZE, PageNo, Run, WINDOW_PAGES};
+use far_sys::raw::syscall;
 
 /// Memory that is asked for with one of these has a purpose that paging would defeat.
 const SPECIAL: i32 =

@@ -21,13 +21,13 @@ pub use objects::Allocation;
 use region::Zone;
 pub use remap::RemapRequest;
 
-use crate::addr::{PAGE_SIZE, Run};
 use crate::config::{Bytes, Config, DEFAULT_MIN_SIZE};
-use crate::os::diag;
-use crate::os::mm::{self, Hint};
-use crate::os::uffd::PRIVILEGE_FIX;
 use crate::pager::{Fence, Pager, StartError};
 use crate::stats::Stats;
+use far_sys::addr::{PAGE_SIZE, Run};
+use far_sys::diag;
+use far_sys::mm::{self, Hint};
+use far_sys::uffd::PRIVILEGE_FIX;
 
 /// A heap of small objects, or of small mappings, stays local up to this size.
 pub const MODEST: Bytes = Bytes(8 << 20);

@@ -6,9 +6,9 @@ use std::collections::{BTreeMap, VecDeque};
 use super::areas::Area;
 use super::region::{self, Zone};
 use super::{MapRequest, RemapRequest, Space, advice};
-use crate::addr::{PAGE_SIZE, PageNo, Run, WINDOW_PAGES};
-use crate::os::{diag, mm};
 use crate::pager::Advice;
+use far_sys::addr::{PAGE_SIZE, PageNo, Run, WINDOW_PAGES};
+use far_sys::{diag, mm};
 
 /// Freed objects up to this size are kept mapped for reuse, as glibc's heap would keep them.
 const LARGEST_SPARE: usize = (32 << 20) / PAGE_SIZE;

@@ -2,9 +2,9 @@
 //! where the kernel and the common allocators put nothing, and are mapped only as they are used.
 
 use super::vacancies::Vacancies;
-use crate::addr::{PAGE_SIZE, Run};
-use crate::os::mm;
 pub use crate::twin::REGION;
+use far_sys::addr::{PAGE_SIZE, Run};
+use far_sys::mm;
 
 const TIB: usize = (1 << 40) / PAGE_SIZE;
 

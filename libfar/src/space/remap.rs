@@ -3,9 +3,9 @@
 use nix::errno::Errno;
 
 use super::Space;
-use crate::addr::{PAGE_SIZE, PageNo, Run};
-use crate::os::diag;
-use crate::os::raw::syscall;
+use far_sys::addr::{PAGE_SIZE, PageNo, Run};
+use far_sys::diag;
+use far_sys::raw::syscall;
 
 /// The arguments of `mremap`.
 #[derive(Clone, Copy)]

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use crate::addr::{PageNo, Run};
+use far_sys::addr::{PageNo, Run};
 
 /// Disjoint runs that do not touch.
 #[derive(Default)]

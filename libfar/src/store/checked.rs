@@ -10,7 +10,7 @@ use super::slot_table::SlotTable;
 use super::{
     Channel, Completion, Inheritance, Lane, Request, SharedPage, Slot, Store, StoreError, SwapAddr,
 };
-use crate::addr::Page;
+use far_sys::addr::Page;
 
 /// No checksum is this.
 const UNCHECKED: u32 = 0;

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::lines::{Atomic, LINE_SIZE, LineOp, LineReply, LineRequest};
 use super::{Channel, Completion, Lane, Request, Slot, Store, StoreError, SwapAddr};
-use crate::addr::{PAGE_SIZE, Page};
+use far_sys::addr::{PAGE_SIZE, Page};
 
 /// A page that differs in every word from that of any other stamp.
 pub fn page(stamp: u64) -> Page {

@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::{Acquire, Release};
 
 use super::shared_page::update;
 use super::{SharedPage, StoreError, SwapAddr};
-use crate::addr::PAGE_SIZE;
+use far_sys::addr::PAGE_SIZE;
 
 /// Bytes in a line.
 pub const LINE_SIZE: usize = 64;

@@ -34,8 +34,8 @@ use lines::{LineReport, LineRequest, MappedPages};
 pub use shared_page::SharedPage;
 pub use warm_up::load_libraries;
 
-use crate::addr::Page;
 use crate::config::{Config, StoreUrl};
+use far_sys::addr::Page;
 
 /// The most pages that a channel hands over at once, and so the most that it may buffer.
 pub const CHANNEL_BUFFER_PAGES: usize = 64;

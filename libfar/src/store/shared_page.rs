@@ -3,8 +3,8 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
 
-use crate::addr::{PAGE_SIZE, Page};
-use crate::os::mapping::Plain;
+use far_sys::addr::{PAGE_SIZE, Page};
+use far_sys::mapping::Plain;
 
 /// The words of one page. Whole pages move by plain copies, which are many times faster than
 /// atomic ones, and so need the caller's word that nothing else is at work on the page.

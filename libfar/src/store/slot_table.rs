@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU32, AtomicUsize};
 
 use super::{Slot, StoreError};
-use crate::os::mapping::Mapping;
+use far_sys::mapping::Mapping;
 
 /// Words that start as zeros, and cost RAM only where they are set.
 pub struct SlotTable {

@@ -5,9 +5,9 @@ use std::io::{self, Read, Write};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
-use crate::addr::PageNo;
 use crate::config::{Bytes, MIN_LOCAL};
 use crate::policy::Access;
+use far_sys::addr::PageNo;
 
 /// The first bytes of a recording.
 pub const MAGIC: &[u8; 8] = b"FARTRACE";

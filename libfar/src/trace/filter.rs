@@ -2,8 +2,8 @@
 
 use nix::errno::Errno;
 
-use crate::addr::FrameNo;
-use crate::os::mapping::Mapping;
+use far_sys::addr::FrameNo;
+use far_sys::mapping::Mapping;
 
 const BUSY: u8 = 0x80;
 /// A hot page is not reported again until this many others have been.

@@ -11,8 +11,8 @@ use far_emul::record_unit::{self, LineAddr, Reader, RecordUnit};
 use filter::FilterTable;
 use reverse_table::ReverseTable;
 
-use crate::addr::FrameNo;
 use crate::policy::Access;
+use far_sys::addr::FrameNo;
 
 /// Cache lines in a page.
 pub const PAGE_LINES: u64 = 64;

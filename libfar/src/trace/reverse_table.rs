@@ -4,8 +4,8 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use nix::errno::Errno;
 
-use crate::addr::{FrameNo, PageNo};
-use crate::os::mapping::Mapping;
+use far_sys::addr::{FrameNo, PageNo};
+use far_sys::mapping::Mapping;
 
 /// The size of the page that a frame is part of. Translation is by 4 KiB regardless.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

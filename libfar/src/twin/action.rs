@@ -2,8 +2,8 @@
 
 use far_emul::mec::FAKE_BYTE;
 
-use crate::addr::{PAGE_SIZE, PageNo};
 use crate::store::lines::{Atomic, LINE_SIZE, Line, LineOp};
+use far_sys::addr::{PAGE_SIZE, PageNo};
 
 /// The size of a value, in bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

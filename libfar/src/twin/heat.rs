@@ -8,8 +8,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use nix::errno::Errno;
 
-use crate::addr::PageNo;
-use crate::os::mapping::Mapping;
+use far_sys::addr::PageNo;
+use far_sys::mapping::Mapping;
 
 /// One line access in this many is a sample. It is prime, so as not to fall in step with a loop.
 pub const SAMPLE_PERIOD: usize = 61;

@@ -15,8 +15,8 @@ use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 use nix::errno::Errno;
 
-use crate::os::diag;
-use crate::os::raw::syscall;
+use far_sys::diag;
+use far_sys::raw::syscall;
 
 const RESTART_SEQUENCES: usize = 1 << 7;
 const REGISTER_TO_RESTART: usize = 1 << 8;

@@ -15,7 +15,7 @@ mod tests;
 pub use action::{Action, Cell, Op, Width};
 pub use batch::Batch;
 
-use crate::addr::{PAGE_SIZE, PageNo, Run};
+use far_sys::addr::{PAGE_SIZE, PageNo, Run};
 
 /// The size of the extended region, and so the distance from each of its bytes to its shadow.
 pub const EXT_SIZE: usize = 8 << 40;

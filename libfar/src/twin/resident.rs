@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicU64, AtomicUsize};
 
 use super::protocol::{self, Bus, Mode, Side, WritableBus};
 use super::{Action, Batch, Cell, REGION, Width};
-use crate::addr::{PageNo, WINDOW_PAGES};
+use far_sys::addr::{PageNo, WINDOW_PAGES};
 
 /// What an inlined accessor needs of the pager. `far.h` has the same structure.
 #[repr(C)]

@@ -4,7 +4,7 @@ use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::os::unix::fs::PermissionsExt;
 
-use libfar::addr::Page;
+use far_sys::addr::Page;
 use libfar::store::{Completion, Lane, Request, Slot, StoreError, contract};
 
 use super::*;

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use libfar::addr::Page;
+use far_sys::addr::Page;
 use libfar::config::NodeUrl;
 use libfar::store::StoreError;
 use libfar::store::connection::Connection;

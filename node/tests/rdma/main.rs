@@ -84,7 +84,7 @@ fn both_modes_keep_the_contract_side_by_side() {
 #[test]
 #[ignore = "runs in the guest"]
 fn a_one_sided_client_needs_few_verbs_and_no_request() {
-    const PAGE: &libfar::addr::Page = &libfar::addr::Page([7; 4096]);
+    const PAGE: &far_sys::addr::Page = &far_sys::addr::Page([7; 4096]);
     let node = start(1024, Settings::GRACE);
     let store = open(&node, "one-sided");
     let mut channel = store.channel(Lane::Background).unwrap();

@@ -1,6 +1,6 @@
 //! The C names of the malloc family. Pointers are passed as addresses.
 
-use libfar::addr::PAGE_SIZE;
+use far_sys::addr::PAGE_SIZE;
 use nix::errno::Errno;
 
 use super::{ALIGNMENT, Wanted, allocate, host, reallocate, release, small, usable_size};

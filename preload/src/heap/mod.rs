@@ -7,10 +7,10 @@ mod small;
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use libfar::addr::{PageNo, Run};
+use far_sys::addr::{PageNo, Run};
+use far_sys::heap::RuntimeHeap;
+use far_sys::thread;
 use libfar::config::{Config, DEFAULT_MIN_SIZE};
-use libfar::os::heap::RuntimeHeap;
-use libfar::os::thread;
 use libfar::runtime;
 use libfar::space::region::{LARGE_OBJECTS, SMALL_OBJECTS};
 

@@ -2,8 +2,8 @@
 
 use std::alloc::{GlobalAlloc, Layout};
 
-use libfar::os::gate::Undisturbed;
-use libfar::os::heap::RuntimeHeap;
+use far_sys::gate::Undisturbed;
+use far_sys::heap::RuntimeHeap;
 
 use super::{ALIGNMENT, Wanted};
 

@@ -4,7 +4,7 @@
 mod calls;
 
 pub use calls::resolve;
-use libfar::addr::Run;
+use far_sys::addr::Run;
 use libfar::runtime::{self, Buffers};
 use nix::errno::Errno;
 

@@ -191,7 +191,7 @@ fn a_line_write_reaches_both_copies() {
         let store = open(&[&nodes[0].tcp, &nodes[1].tcp], "2");
         let mut channel = store.channel(Lane::Background).unwrap();
         channel.execute(
-            &[Request::UnmappedStore(Slot(0), &libfar::addr::Page::ZERO)],
+            &[Request::UnmappedStore(Slot(0), &far_sys::addr::Page::ZERO)],
             &mut |_| panic!(),
         );
         let at = SwapAddr { slot: Slot(0), frozen: false };

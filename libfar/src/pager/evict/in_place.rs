@@ -14,15 +14,15 @@ use nix::errno::Errno;
 
 use super::write_back::Writer;
 use super::{adjacent, discard, run_of};
-use crate::addr::{Page, PageNo, Run};
 use crate::config::Bytes;
-use crate::os::inspect::{Grip, Inspector, Presence};
-use crate::os::mapping::Mapping;
-use crate::os::mm::{self, Hint};
-use crate::os::uffd::Uffd;
 use crate::pager::Pager;
 use crate::pager::entry::Flag;
 use crate::pager::table::Claim;
+use far_sys::addr::{Page, PageNo, Run};
+use far_sys::inspect::{Grip, Inspector, Presence};
+use far_sys::mapping::Mapping;
+use far_sys::mm::{self, Hint};
+use far_sys::uffd::Uffd;
 
 /// How many pages are copied at once.
 pub fn buffer_pages(budget: Bytes, uffd: &Uffd) -> usize {

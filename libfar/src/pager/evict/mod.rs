@@ -20,10 +20,10 @@ use super::entry::{Entry, Flag};
 use super::fetch::Job;
 use super::table::Claim;
 use super::{Pager, StartError};
-use crate::addr::{PageNo, Run, WINDOW_PAGES};
-use crate::os::{descriptors, mm};
 use crate::policy::{Place, Prefetch, Victims};
 use crate::stats::Counter;
+use far_sys::addr::{PageNo, Run, WINDOW_PAGES};
+use far_sys::{descriptors, mm};
 
 /// Held pages are tried again no sooner than this, and for no more than 2% of the time.
 const SOONEST_RETRY: Duration = Duration::from_millis(10);

@@ -5,11 +5,11 @@ use nix::errno::Errno;
 
 use super::write_back::Writer;
 use super::{adjacent, run_of};
-use crate::os::diag;
-use crate::os::mm::{self, Hint};
 use crate::pager::Pager;
 use crate::pager::entry::Flag;
 use crate::pager::table::Claim;
+use far_sys::diag;
+use far_sys::mm::{self, Hint};
 
 /// This many runs cost more in shootdowns than a lull does.
 const SCATTERED: usize = 24;

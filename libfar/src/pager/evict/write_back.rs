@@ -1,12 +1,12 @@
 //! Writes dirty pages to the store.
 
-use crate::addr::Page;
-use crate::os::diag;
 use crate::pager::Pager;
 use crate::pager::entry::{Entry, Flag};
 use crate::pager::table::Claim;
 use crate::stats::Counter;
 use crate::store::{Channel, Completion, Lane, Request, StoreError};
+use far_sys::addr::Page;
+use far_sys::diag;
 
 pub struct Writer {
     pager: &'static Pager,

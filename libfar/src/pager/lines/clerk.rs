@@ -9,13 +9,13 @@ use rustc_hash::FxHashMap;
 use super::Lines;
 use super::desk::Desks;
 use super::relay::Relay;
-use crate::addr::PageNo;
 use crate::pager::fault::give_up;
 use crate::pager::table::Claim;
 use crate::stats::Counter;
 use crate::store::lines::{LineReply, LineRequest};
 use crate::store::{Lane, StoreError, SwapAddr};
 use crate::twin::{Action, Cell, Op};
+use far_sys::addr::PageNo;
 
 /// How long it polls after a batch, since the next is likely to come before it could be woken.
 const LINGER: Duration = Duration::from_micros(100);

@@ -11,10 +11,10 @@ use std::time::{Duration, Instant};
 use nix::errno::Errno;
 
 use super::Lines;
-use crate::os::futex::Bell;
-use crate::os::gate::Undisturbed;
-use crate::os::mapping::Mapping;
 use crate::twin::{Action, Cell, Op, Width};
+use far_sys::futex::Bell;
+use far_sys::gate::Undisturbed;
+use far_sys::mapping::Mapping;
 
 /// The most requests in flight for one thread.
 pub const PLACES: usize = 1024;

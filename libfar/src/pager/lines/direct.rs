@@ -11,7 +11,6 @@ use std::sync::atomic::Ordering::{Acquire, SeqCst};
 use far_emul::mec::{LoadValueCache, Lookup};
 
 use super::Lines;
-use crate::addr::PageNo;
 use crate::pager::Pager;
 use crate::pager::entry::{Entry, Flag};
 use crate::pager::routes::{self, Route};
@@ -21,6 +20,7 @@ use crate::twin::lease::{Lease, Sequence, Sequences, Term};
 use crate::twin::protocol::{self, Bus, Mode, Side};
 use crate::twin::resident::Mappings;
 use crate::twin::{Action, Batch, Cell, Op};
+use far_sys::addr::PageNo;
 
 /// How many lines of a batch are on their way to the processor at once.
 const IN_FLIGHT: usize = 256;

@@ -5,13 +5,13 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use nix::errno::Errno;
 
-use crate::addr::PageNo;
-use crate::os::futex::Bell;
 use crate::pager::Pager;
 use crate::policy::Place;
 use crate::stats::Counter;
 use crate::twin::Batch;
 use crate::twin::heat::{Heat, SAMPLE_PERIOD};
+use far_sys::addr::PageNo;
+use far_sys::futex::Bell;
 
 const TALLIES: usize = 64;
 const HOT_PLACES: usize = 256;

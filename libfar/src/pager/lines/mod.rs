@@ -16,15 +16,15 @@ use std::sync::atomic::Ordering::{Acquire, Release};
 
 use super::entry::{Entry, Flag};
 use super::{Pager, StartError};
-use crate::os::futex::Bell;
-use crate::os::mapping::Mapping;
-use crate::os::mm::{self, Hint};
-use crate::os::{diag, thread};
 use crate::store::SwapAddr;
 use crate::twin::lease::Sequences;
 use crate::twin::protocol::Mode;
 use crate::twin::resident::{Chart, Charted, Mappings};
 use crate::twin::{Action, Batch, Cell};
+use far_sys::futex::Bell;
+use far_sys::mapping::Mapping;
+use far_sys::mm::{self, Hint};
+use far_sys::{diag, thread};
 
 /// The address of this process's [`Lines`]. A fork wipes it, even one that libc does not see, so a
 /// child never writes to its parent's pages.

@@ -17,8 +17,8 @@ use rustc_hash::FxHashMap;
 use super::Parts;
 use super::history::{Class, History, MAX_CREDIT, Note};
 use super::sampler::Sampler;
-use crate::addr::{PageNo, WindowNo};
 use crate::policy::{Memory, Place, Victims};
+use far_sys::addr::{PageNo, WindowNo};
 
 /// Windows in order of when they were put last.
 #[derive(Default)]

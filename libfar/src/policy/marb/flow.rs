@@ -11,8 +11,8 @@ use std::time::Duration;
 
 use super::evictor::Evictor;
 use super::history::Class;
-use crate::addr::PageNo;
 use crate::policy::{Access, Memory, Place, Prefetch};
+use far_sys::addr::PageNo;
 
 /// The distance, in steps, of a new stream when no prefetches are being wasted.
 const FIRST_DISTANCE: f64 = 256.0;

@@ -4,7 +4,7 @@ use std::cell::Cell;
 
 use rustc_hash::FxHashMap;
 
-use crate::addr::{PageNo, WINDOW_PAGES, WindowNo};
+use far_sys::addr::{PageNo, WINDOW_PAGES, WindowNo};
 
 /// Why a page is local.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -14,7 +14,7 @@ use flow::Prefetcher;
 use stream_table::{Sighting, StreamTable};
 
 use super::{Access, Memory, Policy, Victims};
-use crate::addr::PageNo;
+use far_sys::addr::PageNo;
 
 /// Which of MARB's parts are on.
 #[derive(Clone, Copy)]

@@ -10,8 +10,8 @@ use std::time::Duration;
 use rustc_hash::FxHashMap;
 
 use super::history::{Class, History};
-use crate::addr::{PageNo, WindowNo};
 use crate::policy::{Memory, Place};
+use far_sys::addr::{PageNo, WindowNo};
 
 /// One sample in this time. A sample costs the program a shootdown and a local fault, which is
 /// under 3% of it even where those are dear.

@@ -1,8 +1,8 @@
 //! The stream table: tells interleaved strided streams apart, and finds each one's stride.
 
 use super::flow::Flow;
-use crate::addr::PageNo;
 use crate::policy::{Memory, Place};
+use far_sys::addr::PageNo;
 
 const ENTRIES: usize = 64;
 /// Entries that established streams may hold, so that new ones can always be learnt.

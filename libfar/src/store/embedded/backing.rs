@@ -16,12 +16,12 @@ use nix::sys::uio::pwritev;
 
 use super::free_queue::PoolPage;
 use super::spill_directory;
-use crate::addr::{PAGE_SIZE, Page, Run};
 use crate::config::Bytes;
-use crate::os::host_memory::HostMemory;
-use crate::os::mapping::Mapping;
-use crate::os::mm::{self, Hint};
 use crate::store::{SharedPage, StoreError};
+use far_sys::addr::{PAGE_SIZE, Page, Run};
+use far_sys::host_memory::HostMemory;
+use far_sys::mapping::Mapping;
+use far_sys::mm::{self, Hint};
 
 pub struct Backing {
     file: File,

@@ -5,12 +5,12 @@ use std::sync::Arc;
 
 use super::Member;
 use super::free_queue::PoolPage;
-use crate::addr::Page;
-use crate::os::mapping::Mapping;
 use crate::store::lines::{self, LineReport, LineRequest};
 use crate::store::{
     CHANNEL_BUFFER_PAGES, Channel, Completion, Lane, Request, Slot, StoreError, SwapAddr,
 };
+use far_sys::addr::Page;
+use far_sys::mapping::Mapping;
 
 pub struct EmbeddedChannel {
     member: Arc<Member>,

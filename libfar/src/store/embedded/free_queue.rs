@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use nix::errno::Errno;
 
-use crate::os::mapping::Mapping;
+use far_sys::mapping::Mapping;
 
 /// A page of the pool, counted from 1.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

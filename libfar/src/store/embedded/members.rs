@@ -14,8 +14,8 @@ use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, fcntl};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
-use crate::os::descriptors;
-use crate::os::mapping::Mapping;
+use far_sys::descriptors;
+use far_sys::mapping::Mapping;
 
 pub const MAX_MEMBERS: usize = 4096;
 

@@ -7,9 +7,9 @@ use nix::errno::Errno;
 use super::backing::Backing;
 use super::free_queue::{FreeQueue, PoolPage};
 use super::members::{MAX_MEMBERS, MemberId, Members};
-use crate::os::mapping::Mapping;
 use crate::store::snapshot::{Holders, TableEntry, Tables};
 use crate::store::{Slot, SwapAddr};
+use far_sys::mapping::Mapping;
 
 /// 2 TiB. The tables of all possible members take address space in proportion.
 const MAX_PAGES: usize = 1 << 29;

@@ -8,7 +8,7 @@
 use far_emul::rnic::{Field, Key, Local, Opcode, Queues, Request, Span};
 
 use super::wiring::{CURSORS, OWN, OWN_HOST};
-use crate::addr::PAGE_SIZE;
+use far_sys::addr::PAGE_SIZE;
 
 // A chain's own memory. The null word comes first.
 const DOORBELL: u64 = 8;

@@ -1,8 +1,8 @@
 //! The client's side of a chain: what it works out so that the card need not.
 
 use super::{ClientId, Geometry};
-use crate::addr::Page;
 use crate::store::{Request, SwapAddr};
+use far_sys::addr::Page;
 
 /// One of ODRP's four programs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -12,7 +12,7 @@ use super::assembler::{Assembler, CURSOR, DISCARD, PAGE_BUFFER, Program, own, re
 use super::free_queue::{FREE_TAG, HEAD, TAG_MASK, TAIL, tag};
 use super::wiring::{LIVE, NULL, PAGES, RING, TABLES};
 use super::{Chain, ClientId, Geometry};
-use crate::addr::PAGE_SIZE;
+use far_sys::addr::PAGE_SIZE;
 
 /// An address that an earlier request fills in.
 const LATER: u64 = 0;

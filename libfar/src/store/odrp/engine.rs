@@ -8,7 +8,7 @@ use far_emul::rnic::{Domain, Fault, Field, Progress, QueuePair};
 use super::assembler::{Label, PROLOGUE, Program};
 use super::wiring::{self, ChainBus, NULL, PAGES};
 use super::{Call, Chain, ClientId, Geometry, PageAddr, Pool, Refusal, chains};
-use crate::addr::PAGE_SIZE;
+use far_sys::addr::PAGE_SIZE;
 
 /// A chain in its queue pair.
 struct Queue {

@@ -12,10 +12,10 @@ use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::unistd::{Whence, ftruncate, lseek};
 
 use super::{ClientId, Geometry, PageAddr, Pool};
-use crate::os::mapping::Mapping;
-use crate::os::mm::{self, Hint};
 use crate::store::Slot;
 use crate::store::snapshot::{Holders, TableEntry, Tables};
+use far_sys::mapping::Mapping;
+use far_sys::mm::{self, Hint};
 
 /// A pool, and what only the node knows about it. While a call names a client, no chain of that
 /// client may be at work on the slots concerned.

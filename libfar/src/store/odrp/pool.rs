@@ -8,10 +8,10 @@ use nix::errno::Errno;
 use serde::{Deserialize, Serialize};
 
 use super::FreeQueue;
-use crate::addr::{PAGE_SIZE, Run};
-use crate::os::mapping::Mapping;
 use crate::store::snapshot::{TableEntry, Tables};
 use crate::store::{SharedPage, SwapAddr};
+use far_sys::addr::{PAGE_SIZE, Run};
+use far_sys::mapping::Mapping;
 
 /// How many processes a node serves at once.
 pub const MAX_CLIENTS: usize = 4096;

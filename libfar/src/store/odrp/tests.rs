@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::SeqCst;
 
 use super::*;
-use crate::addr::Page;
 use crate::store::snapshot::TableEntry;
 use crate::store::{Request, Slot, SwapAddr};
+use far_sys::addr::Page;
 
 const SLOTS: u32 = 6;
 const CLIENTS: usize = 4;

@@ -7,8 +7,8 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use far_emul::rnic::{Access, Bus, Domain, Key, Region};
 
 use super::{ClientId, Geometry, PageAddr, Pool};
-use crate::addr::PAGE_SIZE;
 use crate::store::shared_page::update;
+use far_sys::addr::PAGE_SIZE;
 
 /// The chain's own memory: its work queues, scatter lists and buffers.
 pub const OWN: Key = Key(1);

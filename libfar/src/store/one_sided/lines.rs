@@ -2,13 +2,13 @@
 //! one, is a loop of CASes, and the loops of many requests advance together.
 
 use super::{Area, DATA, Mover, Verbs, word};
-use crate::addr::{PAGE_SIZE, Page};
 use crate::store::StoreError;
 use crate::store::lines::{
     self, Atomic, LINE_SIZE, LINE_WORDS, LineOp, LineReply, LineReport, LineRequest,
 };
 use crate::store::odrp::Refusal;
 use crate::store::verbs::{Target, Verb};
+use far_sys::addr::{PAGE_SIZE, Page};
 
 /// A request has a line of the buffer for its data, and one for the old values of its words.
 const PLACE: usize = 2 * LINE_SIZE;

@@ -19,7 +19,7 @@ pub use shelf::{Shelf, Tag, Want};
 
 use super::StoreError;
 use super::verbs::{Target, Verb};
-use crate::addr::{PAGE_SIZE, Page};
+use far_sys::addr::{PAGE_SIZE, Page};
 
 /// The node's windows, in the order in which it lists them.
 #[derive(Clone, Copy)]

@@ -5,11 +5,11 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::{Area, DATA, ENTRIES, Shelf, Verbs, Want, words};
-use crate::addr::{PAGE_SIZE, Page};
 use crate::store::odrp::{Chain, PageAddr, Refusal};
 use crate::store::slot_table::SlotTable;
 use crate::store::verbs::{Target, Verb};
 use crate::store::{Completion, Request, Slot, StoreError};
+use far_sys::addr::{PAGE_SIZE, Page};
 
 /// A process's copy of its tables.
 pub struct Translations {

@@ -8,8 +8,8 @@ use ::redis::{Value, cmd};
 use super::Tenant;
 use super::client::{Client, Replicas};
 use super::holdings::{CHUNK_SLOTS, Generation};
-use crate::addr::{PAGE_SIZE, Page};
 use crate::store::{Channel, Completion, Request, StoreError};
+use far_sys::addr::{PAGE_SIZE, Page};
 
 /// The most pages in one command. They pass through three buffers on their way.
 const COMMAND_PAGES: usize = 16;

@@ -28,8 +28,8 @@ use super::offspring::Cord;
 use super::slot_table::SlotTable;
 use super::{Channel, Inheritance, Lane, Store, StoreError};
 use crate::config::{Config, RedisUrl};
-use crate::os::mapping::Mapping;
-use crate::os::raw::random;
+use far_sys::mapping::Mapping;
+use far_sys::raw::random;
 
 /// 2 TiB.
 const SLOTS: u32 = 1 << 29;

@@ -8,12 +8,12 @@ use std::sync::Arc;
 
 use super::endpoint::unexpected;
 use super::session::Session;
-use crate::addr::Page;
 use crate::store::lines::{LineReport, LineRequest};
 use crate::store::odrp::{Caller, Chain};
 use crate::store::wire::Attach;
 use crate::store::wire::frame::{self, Kind, Record, Reply, Shape, Sizes};
 use crate::store::{Channel, Completion, Lane, Request, StoreError};
+use far_sys::addr::Page;
 
 /// A connection that carries frames to the node, and their replies back in the same order.
 pub trait Link: Send + Sized {

@@ -28,8 +28,8 @@ use super::odrp::Pool;
 use super::one_sided::Translations;
 use super::wire::{Answer, Intent, Status, Terms};
 use super::{Channel, Inheritance, Lane, Store, StoreError, verbs};
-use crate::addr::WINDOW_PAGES;
 use crate::config::{Config, NodeUrl};
+use far_sys::addr::WINDOW_PAGES;
 
 /// Becomes a client of a node.
 pub fn open(url: &NodeUrl, config: &Config) -> Result<Box<dyn Store>, StoreError> {

@@ -5,13 +5,13 @@ use std::sync::Arc;
 
 use super::rdma::{self, Nic};
 use super::session::Session;
-use crate::addr::Page;
 use crate::store::connection::Connection;
 use crate::store::lines::{LineReport, LineRequest};
 use crate::store::one_sided::{Mover, Shelf, Tag, Translations, Verbs};
 use crate::store::verbs::{Buffer, Queue, Verb};
 use crate::store::wire::{Attach, RdmaUse};
 use crate::store::{CHANNEL_BUFFER_PAGES, Channel, Completion, Lane, Request, StoreError};
+use far_sys::addr::Page;
 
 /// A queue pair that is replaced when it breaks.
 struct Reconnecting {

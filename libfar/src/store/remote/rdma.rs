@@ -8,13 +8,13 @@ use std::sync::{Arc, Mutex};
 use super::endpoint::unexpected;
 use super::framed::Link;
 use super::session::Session;
-use crate::addr::{PAGE_SIZE, Page};
 use crate::config::RdmaOptions;
 use crate::store::connection::Connection;
 use crate::store::verbs::{Buffer, Device, Queue, Verb, Window};
 use crate::store::wire::frame::Sizes;
 use crate::store::wire::{Attach, RdmaOffer, RdmaUse};
 use crate::store::{CHANNEL_BUFFER_PAGES, Lane, one_sided};
+use far_sys::addr::{PAGE_SIZE, Page};
 
 /// What a process's channels pin between them, their queues included, with some to spare.
 const PINNED_PAGES: usize = 512;

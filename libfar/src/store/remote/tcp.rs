@@ -4,12 +4,12 @@ use std::io::{self, IoSlice};
 
 use super::framed::Link;
 use super::session::Session;
-use crate::addr::Page;
-use crate::os::mapping::Mapping;
 use crate::store::connection::Connection;
 use crate::store::wire::Attach;
 use crate::store::wire::frame::{self, Sizes};
 use crate::store::{CHANNEL_BUFFER_PAGES, Lane};
+use far_sys::addr::Page;
+use far_sys::mapping::Mapping;
 
 /// What the kernel's buffers hold for certain, one way.
 const BUFFERED_BYTES: usize = 32 << 10;

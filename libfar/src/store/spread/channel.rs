@@ -8,10 +8,10 @@ use super::Group;
 use super::copies::Copies;
 use super::fan::{Fan, Plan};
 use super::writer::Placing;
-use crate::addr::Page;
-use crate::os::diag;
 use crate::store::lines::{LineReport, LineRequest};
 use crate::store::{Channel, Completion, Lane, Request, Slot, StoreError};
+use far_sys::addr::Page;
+use far_sys::diag;
 
 /// The loads of a batch in flight.
 struct Loads {

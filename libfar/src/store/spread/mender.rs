@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 use super::Group;
 use super::fan::{Fan, Plan};
 use super::writer::Placing;
-use crate::os::diag;
 use crate::store::{CHANNEL_BUFFER_PAGES, Completion, Lane, Request, Slot};
+use far_sys::diag;
 
 /// How long a round may keep the control thread.
 const A_WHILE: Duration = Duration::from_millis(40);

@@ -20,7 +20,7 @@ use serde::{Deserialize, Serialize};
 
 use super::slot_table::SlotTable;
 use super::{Channel, Inheritance, Lane, Slot, Store, StoreError};
-use crate::os::diag;
+use far_sys::diag;
 
 /// Slots that go to the same members. It is twice the pager's longest batch.
 const STRIPE: u32 = 1024;

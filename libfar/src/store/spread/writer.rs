@@ -2,8 +2,8 @@
 
 use super::copies::{Copies, Replica};
 use super::fan::{Fan, Plan};
-use crate::addr::Page;
 use crate::store::{Completion, Request, Slot, StoreError};
+use far_sys::addr::Page;
 
 /// A page on its way to its full number of copies.
 pub struct Placing<'a> {

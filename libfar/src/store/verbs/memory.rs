@@ -10,11 +10,11 @@ use serde::{Deserialize, Serialize};
 use super::Device;
 use super::library::Owned;
 use super::sys::*;
-use crate::addr::Page;
 use crate::config::Bytes;
-use crate::os::mapping::Mapping;
-use crate::os::mm::{self, Hint};
 use crate::store::connection::refusal;
+use far_sys::addr::Page;
+use far_sys::mapping::Mapping;
+use far_sys::mm::{self, Hint};
 
 pub(super) const REMOTE_ALL: u32 =
     IBV_ACCESS_REMOTE_READ | IBV_ACCESS_REMOTE_WRITE | IBV_ACCESS_REMOTE_ATOMIC;

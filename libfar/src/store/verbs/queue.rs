@@ -16,9 +16,9 @@ use super::memory::REMOTE_ALL;
 use super::port::Fabric;
 use super::sys::*;
 use super::{Buffer, Device, Verb, Window};
-use crate::os::raw::random;
 use crate::store::connection::refusal;
 use crate::store::connection::{Connection, Limit, poll_briefly};
+use far_sys::raw::random;
 
 const SEND_DEPTH: u32 = 256;
 /// The most RECVs that may be posted at once.

@@ -8,10 +8,10 @@
 //! A refused record yields zeros, so a client knows the size of a reply beforehand and receives
 //! pages where it wants them.
 
-use crate::addr::{PAGE_SIZE, Page};
 use crate::store::lines::{Atomic, LINE_SIZE, LineOp, LineReply, LineRequest};
 use crate::store::odrp::{Call, Chain, Recycle, Refusal};
 use crate::store::{CHANNEL_BUFFER_PAGES, Slot, SwapAddr};
+use far_sys::addr::{PAGE_SIZE, Page};
 
 /// The size limit of a request, and of a reply.
 pub const MAX_BYTES: usize = CHANNEL_BUFFER_PAGES * PAGE_SIZE;

@@ -12,8 +12,8 @@ use sha2::Sha256;
 
 use super::{Answer, Intent, VERSION};
 use crate::config::Key;
-use crate::os::raw::random;
 use crate::store::connection::{Connection, refusal};
+use far_sys::raw::random;
 
 /// A line of its own, so that a server of some other protocol objects at once.
 const MAGIC: [u8; 8] = *b"far-mn\r\n";

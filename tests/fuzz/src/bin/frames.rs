@@ -5,7 +5,7 @@
 
 use std::sync::LazyLock;
 
-use libfar::addr::{PAGE_SIZE, Page};
+use far_sys::addr::{PAGE_SIZE, Page};
 use libfar::store::odrp::{Call, Caller, Chain, ClientId, Engine, Geometry, Ledger, Recycle};
 use libfar::store::wire::frame::{self, Frame, Parsed, Record, Reply};
 use libfar::store::{Request, Slot, SwapAddr};

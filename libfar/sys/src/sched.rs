@@ -6,7 +6,7 @@ use nix::errno::Errno;
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
 
-use super::raw::syscall;
+use crate::raw::syscall;
 
 /// A logical processor.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -8,8 +8,8 @@ use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
 
 use nix::errno::Errno;
 
-use super::mm::{self, Hint};
 use crate::addr::{PAGE_SIZE, Page, PageNo, Run};
+use crate::mm::{self, Hint};
 
 /// A type for which any bytes, zeros included, are a value.
 ///

@@ -5,8 +5,8 @@ use std::os::fd::{AsRawFd, BorrowedFd};
 use nix::errno::Errno;
 use nix::sys::memfd::{MFdFlags, memfd_create};
 
-use super::raw::{random_word, syscall};
 use crate::addr::{PageNo, Run};
+use crate::raw::{random_word, syscall};
 
 /// Readable and writable.
 pub const READ_WRITE: i32 = libc::PROT_READ | libc::PROT_WRITE;

@@ -11,11 +11,11 @@ use std::sync::atomic::{AtomicU8, Ordering};
 
 use nix::errno::Errno;
 
-use super::futex::RawLock;
-use super::mapping::Mapping;
-use super::mm::{self, Hint};
-use super::raw::syscall;
-use super::thread;
+use crate::futex::RawLock;
+use crate::mapping::Mapping;
+use crate::mm::{self, Hint};
+use crate::raw::syscall;
+use crate::thread;
 
 const STACK_BYTES: usize = 256 << 10;
 /// glibc's `setuid` waits until every thread has handled this signal.

@@ -5,7 +5,7 @@ use std::fs::{self, File, OpenOptions};
 use std::io::Write;
 use std::os::unix::fs::OpenOptionsExt;
 
-use super::descriptors;
+use crate::descriptors;
 
 /// Prints `far: MESSAGE`.
 pub fn warn(message: impl Display) {

@@ -5,9 +5,9 @@ use std::os::fd::{AsRawFd, OwnedFd};
 
 use nix::errno::Errno;
 
-use super::descriptors::own;
-use super::raw::syscall;
 use crate::addr::{PAGE_SIZE, Page, PageNo, Run};
+use crate::descriptors::own;
+use crate::raw::syscall;
 
 const fn request(direction: usize, number: usize, words: usize) -> usize {
     direction << 30 | (words * 8) << 16 | 0xAA << 8 | number

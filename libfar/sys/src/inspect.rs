@@ -9,9 +9,9 @@ use nix::fcntl::{FcntlArg, fcntl};
 use nix::sys::uio::{RemoteIoVec, process_vm_readv};
 use nix::unistd::gettid;
 
-use super::mm;
-use super::raw::syscall;
 use crate::addr::{PAGE_SIZE, Page, PageNo, Run};
+use crate::mm;
+use crate::raw::syscall;
 
 /// What the kernel has at an address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -4,7 +4,7 @@ use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use super::raw::syscall;
+use crate::raw::syscall;
 
 fn wait(word: &AtomicU32, expected: u32, limit: Option<Duration>) {
     let limit = limit.map(|limit| [limit.as_secs(), limit.subsec_nanos().into()]);

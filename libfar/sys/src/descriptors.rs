@@ -11,7 +11,7 @@ use nix::sys::socket::{
     bind, getsockname, recvmsg, sendmsg, socket,
 };
 
-use super::raw::{random_word, syscall};
+use crate::raw::{random_word, syscall};
 
 /// The most that one message may carry, by the kernel's rule.
 const MAX_DESCRIPTORS: usize = 253;

@@ -7,9 +7,9 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use dlmalloc::Dlmalloc;
 
-use super::futex::RawLock;
-use super::mm;
 use crate::addr::{PAGE_SIZE, PageNo, Run};
+use crate::futex::RawLock;
+use crate::mm;
 
 /// The end of what is mapped.
 static TOP: AtomicUsize = AtomicUsize::new(0);

@@ -7,7 +7,7 @@ use std::mem::MaybeUninit;
 
 use nix::errno::Errno;
 
-use super::glibc;
+use crate::glibc;
 
 /// A size that no program picks. In a forked child, glibc then gives our threads the stacks of
 /// their dead predecessors, which it can do without calling the program's allocator.

@@ -1,5 +1,9 @@
-//! Everything that speaks to the kernel or leans on glibc. Most of the crate's `unsafe` is here.
+//! Everything that speaks to the kernel or leans on glibc.
 
+#[cfg(not(all(target_os = "linux", target_arch = "x86_64", target_env = "gnu")))]
+compile_error!("far runs on x86-64 Linux with glibc");
+
+pub mod addr;
 pub mod descriptors;
 pub mod diag;
 pub mod futex;
