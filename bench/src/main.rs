@@ -8,6 +8,7 @@ mod programs;
 mod report;
 mod runner;
 mod stores;
+mod subject;
 mod twin_load;
 mod workloads;
 
@@ -17,7 +18,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, ensure};
 use clap::{Parser, Subcommand};
 use report::{Report, Row};
-use runner::{Setting, Subject};
+use subject::{Setting, Subject};
 use twin_load::gups;
 
 /// Measure far against all-local runs, readahead and the kernel's floors. Run it on a quiet machine.

@@ -7,12 +7,12 @@ use std::time::{Duration, Instant};
 
 use crate::report::median;
 use anyhow::{Context, Result, bail};
+use far_policy::trace::filter::{FilterTable, Source};
+use far_policy::trace::reverse_table::{Owner, PageSize, ReverseTable};
 use far_sys::addr::{FrameNo, Page, PageNo};
 use far_sys::heap::RuntimeHeap;
 use far_sys::mapping::Mapping;
 use far_sys::uffd::Uffd;
-use libfar::trace::filter::{FilterTable, Source};
-use libfar::trace::reverse_table::{Owner, PageSize, ReverseTable};
 use nix::sched::{CpuSet, sched_getcpu, sched_setaffinity};
 use nix::unistd::{ForkResult, Pid, fork};
 
@@ -82,7 +82,7 @@ fn consumer_rate(random: bool) -> Result<f64> {
         |frame| Owner { size: PageSize::Small, shared: false, process: 1, page: PageNo(frame) };
     (0..FRAMES).for_each(|frame| frames.set(FrameNo(frame), Some(owner(frame))));
     let (tap, mut consumer) =
-        libfar::trace::connect(RING, FilterTable::new(FRAMES, Source::CacheMisses, 32)?);
+        far_policy::trace::connect(RING, FilterTable::new(FRAMES, Source::CacheMisses, 32)?);
     let (mut elapsed, mut hot) = (0.0, 0);
     for round in 0..2048 {
         let frame = |n| {

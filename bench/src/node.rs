@@ -4,9 +4,9 @@ use std::io::{BufRead, BufReader};
 use std::process::{Child, Command, Stdio};
 
 use anyhow::{Context, Result};
-use libfar::config::{Config, NodeUrl};
-use libfar::store::remote;
-use libfar::store::wire::Status;
+use far_config::{Config, NodeUrl};
+use far_remote::client;
+use far_remote::wire::Status;
 
 /// The `far` of the same build.
 pub fn far() -> Result<Command> {
@@ -49,7 +49,7 @@ impl Node {
 
     /// Asks it what it holds.
     pub fn status(&self) -> Result<Status> {
-        Ok(remote::status(&self.shm, &Config::default())?)
+        Ok(client::status(&self.shm, &Config::default())?)
     }
 }
 

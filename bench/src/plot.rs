@@ -79,7 +79,8 @@ pub fn draw(report: &Report, path: &Path) -> Result<()> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::runner::{Run, Setting};
+    use crate::runner::Run;
+    use crate::subject::Setting;
 
     #[test]
     fn a_row_is_drawn_and_its_text_stays_text() {

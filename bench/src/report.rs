@@ -4,7 +4,8 @@ use std::fmt;
 
 use serde::Serialize;
 
-use crate::runner::{Run, Setting};
+use crate::runner::Run;
+use crate::subject::Setting;
 use crate::twin_load::gups::Comparison;
 
 /// The middle value, or the greater of the middle two.

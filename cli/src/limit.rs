@@ -5,7 +5,7 @@ use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail, ensure};
-use libfar::config::{Bytes, MIN_LOCAL, Size};
+use far_config::{Bytes, MIN_LOCAL, Size};
 use libfar::panel::{Gauge, Panel};
 
 use crate::{output, processes};

@@ -4,8 +4,8 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
+use far_config::{self as config, HostPort, NodeUrl, Size};
 use far_node::{Node, Settings};
-use libfar::config::{self, HostPort, NodeUrl, Size};
 use nix::sys::signal::{SigSet, Signal};
 use tracing::{Level, info, warn};
 

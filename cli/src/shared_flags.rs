@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::Result;
-use libfar::config::{self, Config};
+use far_config::{self as config, Config};
 
 #[derive(clap::Args)]
 pub struct KeyFlag {

@@ -3,9 +3,8 @@
 use std::process::ExitCode;
 
 use anyhow::Result;
-use libfar::config::{Bytes, NodeUrl};
-use libfar::store::remote;
-use libfar::store::wire::{ClientStatus, Status};
+use far_config::{Bytes, NodeUrl};
+use far_remote::wire::{ClientStatus, Status};
 
 use crate::output;
 use crate::shared_flags::ClientFlags;
@@ -22,7 +21,7 @@ pub struct Args {
 }
 
 pub fn main(Args { url, json, client }: Args) -> Result<ExitCode> {
-    let status = remote::status(&url, &client.config()?)?;
+    let status = far_remote::client::status(&url, &client.config()?)?;
     let text = if json { serde_json::to_string_pretty(&status)? + "\n" } else { table(&status) };
     output::print(&text)?;
     Ok(ExitCode::SUCCESS)

@@ -5,9 +5,6 @@
 //! `docs/architecture.md` follows a fault through them.
 
 #[doc(hidden)]
-pub mod config;
-
-#[doc(hidden)]
 pub mod store;
 
 #[doc(hidden)]
@@ -15,15 +12,6 @@ pub mod stats;
 
 #[doc(hidden)]
 pub mod panel;
-
-#[doc(hidden)]
-pub mod policy;
-
-#[doc(hidden)]
-pub mod trace;
-
-#[doc(hidden)]
-pub mod replay;
 
 #[doc(hidden)]
 pub mod twin;

@@ -11,8 +11,8 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use nix::fcntl::{FcntlArg, SealFlag, fcntl};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 
-use crate::config::Bytes;
 use crate::stats::{self, Reading};
+use far_config::Bytes;
 use far_sys::mapping::Mapping;
 
 /// So that no `far` misreads a job of another version.

@@ -4,32 +4,33 @@ use std::convert::Infallible;
 use std::io::{self, ErrorKind, IoSlice};
 use std::sync::atomic::Ordering::Relaxed;
 
+use far_remote::odrp::{Chain, Engine, Refusal};
+use far_remote::wire::frame;
+use far_remote::wire::frame::{Frame, Kind, Parsed, Record};
+use far_store::SharedPage;
+use far_store::connection::Connection;
 use far_sys::addr::Page;
-use far_sys::mapping::Mapping;
-use libfar::store::SharedPage;
-use libfar::store::connection::Connection;
-use libfar::store::odrp::{Chain, Engine, Refusal};
-use libfar::store::wire::frame::{self, Frame, Kind, Parsed, Record};
+use memmap2::MmapMut;
 
-use crate::client::{History, Seated};
+use crate::client::{Attachment, History};
 use crate::state::State;
 
 /// How much to read beyond what a frame is known to need. All of it may have to be moved later.
 const READ_AHEAD: usize = 4096;
 
-pub fn malformed() -> io::Error {
+pub(crate) fn malformed() -> io::Error {
     io::Error::new(ErrorKind::InvalidData, "a malformed frame came")
 }
 
 /// Serves frames that come on the connection itself.
-pub fn serve_stream(
+pub(crate) fn serve_stream(
     state: &State,
-    seated: &mut Seated,
+    attachment: &mut Attachment,
     connection: &Connection,
 ) -> io::Result<Infallible> {
-    let mut executor = Executor::new(state, seated);
-    let mut inbox = Mapping::<u8>::private(frame::MAX_BYTES + READ_AHEAD)?;
-    let mut reply = Mapping::<u8>::private(frame::MAX_BYTES)?;
+    let mut executor = Executor::new(state, attachment);
+    let mut inbox = MmapMut::map_anon(frame::MAX_BYTES + READ_AHEAD)?;
+    let mut reply = MmapMut::map_anon(frame::MAX_BYTES)?;
     let mut filled = 0;
     loop {
         match frame::parse(&inbox[..filled]) {
@@ -48,25 +49,25 @@ pub fn serve_stream(
     }
 }
 
-pub struct Executor<'a> {
+pub(crate) struct Executor<'a> {
     state: &'a State,
-    seated: &'a mut Seated,
+    attachment: &'a mut Attachment,
     engine: Engine,
 }
 
 impl<'a> Executor<'a> {
-    pub fn new(state: &'a State, seated: &'a mut Seated) -> Self {
-        let engine = Engine::new(seated.client.id(), state.terms(&seated.client).quota);
-        Self { state, seated, engine }
+    pub(crate) fn new(state: &'a State, attachment: &'a mut Attachment) -> Self {
+        let engine = Engine::new(attachment.client.id(), state.terms(&attachment.client).quota);
+        Self { state, attachment, engine }
     }
 
     /// Fills `reply`, which has the size of the frame's reply.
-    pub fn execute(&mut self, frame: &Frame<'_>, reply: &mut [u8]) -> io::Result<()> {
-        let History { next_frame, replies } = &self.seated.history;
+    pub(crate) fn execute(&mut self, frame: &Frame<'_>, reply: &mut [u8]) -> io::Result<()> {
+        let History { next_frame, replies } = &self.attachment.history;
         let age = next_frame.wrapping_sub(frame.number) as usize;
         if age == 0 {
             self.carry_out(frame, reply);
-            let History { next_frame, replies } = &mut self.seated.history;
+            let History { next_frame, replies } = &mut self.attachment.history;
             *next_frame = next_frame.wrapping_add(1);
             replies.truncate(frame::MAX_IN_FLIGHT - 1);
             replies.push_front(if frame.kind == Kind::Loads { Vec::new() } else { reply.to_vec() });
@@ -78,7 +79,7 @@ impl<'a> Executor<'a> {
                 reply.copy_from_slice(earlier);
                 for record in frame.records() {
                     if let Record::Call(call, _) = record {
-                        self.engine.skip(self.state.ledger.pool(), call.chain);
+                        self.engine.skip(self.state.manager.pool(), call.chain);
                     }
                 }
             }
@@ -88,7 +89,7 @@ impl<'a> Executor<'a> {
     }
 
     fn carry_out(&mut self, frame: &Frame<'_>, reply: &mut [u8]) {
-        let (pool, client) = (self.state.ledger.pool(), &*self.seated.client);
+        let (pool, client) = (self.state.manager.pool(), &*self.attachment.client);
         let (mut chains, mut lines, mut refusals) = ([0; Chain::ALL.len()], 0, 0);
         let mut run = |record, yielded: &mut [u8]| match record {
             Record::Call(call, page) => {

@@ -4,24 +4,24 @@ use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use libfar::store::connection::{Connection, IDLE_KEEPALIVE, Limit};
-use libfar::store::verbs::Device;
-use libfar::store::wire::handshake::Handshake;
-use libfar::store::wire::{Answer, Attach, Intent, Mode, Ticket};
+use far_remote::wire::handshake::Handshake;
+use far_remote::wire::{Answer, Attach, Intent, Mode, Ticket};
+use far_store::connection::{Connection, IDLE_KEEPALIVE, Limit};
+use far_verbs::Device;
 use socket2::Socket;
 use tracing::{debug, info, warn};
 
-use crate::client::{CONTROL, Client, Seated};
-use crate::listener::Permit;
+use crate::accept::Permit;
+use crate::client::{Attachment, CONTROL, Client};
 use crate::state::State;
 use crate::{channel, control, rdma};
 
 const HANDSHAKE_TIME: Duration = Duration::from_secs(5);
-/// The seat that a fork holds on the parent while it copies the tables.
+/// The channel that a fork holds on the parent while it copies the tables.
 const FORKING: u32 = u32::MAX;
 
 /// Serves a connection to its end. `peer` is an IP address, or none on `shm:`.
-pub fn serve(
+pub(crate) fn serve(
     state: &State,
     device: Option<&Arc<Device>>,
     socket: Socket,
@@ -41,11 +41,11 @@ pub fn serve(
             if !matches!(intent, Intent::Status) {
                 connection.limit = Limit::None;
             }
-            let visit =
-                Visit { state, device, connection: Arc::new(connection), handshake, peer: name };
-            if let Err(reason) = visit.grant(intent) {
+            let accepted =
+                Accepted { state, device, connection: Arc::new(connection), handshake, peer: name };
+            if let Err(reason) = accepted.grant(intent) {
                 warn!(peer = name, "refused a connection: {reason}");
-                let _ = visit.answer(&Answer::Refused(reason));
+                let _ = accepted.answer(&Answer::Refused(reason));
             }
         }
         Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
@@ -56,7 +56,7 @@ pub fn serve(
 }
 
 /// A connection that has proved the key and awaits its answer.
-struct Visit<'a> {
+struct Accepted<'a> {
     state: &'a State,
     /// That of the address to which it came.
     device: Option<&'a Arc<Device>>,
@@ -65,7 +65,7 @@ struct Visit<'a> {
     peer: &'a str,
 }
 
-impl Visit<'_> {
+impl Accepted<'_> {
     fn answer(&self, answer: &Answer) -> io::Result<()> {
         self.handshake.answer(&self.connection, answer)
     }
@@ -78,13 +78,13 @@ impl Visit<'_> {
                 info!(program = ?identity.program, pid = identity.pid, peer = self.peer, "a client came");
                 let client = state.admit(identity, self.peer.into())?;
                 state.rebalance();
-                self.control(client.seat(CONTROL, connection)?, true);
+                self.control(client.attach(CONTROL, connection)?, true);
             }
             Intent::Fork(parent) => self.control(self.fork(parent)?, false),
             Intent::Resume(ticket) => {
-                let seated = state.find(ticket)?.seat(CONTROL, connection)?;
+                let attachment = state.find(ticket)?.attach(CONTROL, connection)?;
                 info!(id = ticket.client.0, peer = self.peer, "a client resumed");
-                self.control(seated, false);
+                self.control(attachment, false);
             }
             Intent::Attach(attach) => self.attach(attach)?,
             Intent::Status => drop(self.answer(&Answer::Status(state.status()))),
@@ -93,12 +93,15 @@ impl Visit<'_> {
     }
 
     fn check(&self, mode: Mode) -> Result<(), String> {
-        let is_depots = |device| {
-            self.state.depot.as_ref().is_some_and(|depot| Arc::ptr_eq(&depot.device, device))
+        let is_one_sided = |device| {
+            self.state
+                .one_sided
+                .as_ref()
+                .is_some_and(|one_sided| Arc::ptr_eq(&one_sided.device, device))
         };
         match (mode, self.device) {
             (Mode::RdmaChain | Mode::RdmaOneSided, None) => Err("that port is for tcp://; use that, or have it --listen on rdma://".into()),
-            (Mode::RdmaOneSided, Some(device)) if !is_depots(device) => {
+            (Mode::RdmaOneSided, Some(device)) if !is_one_sided(device) => {
                 Err("it takes no one-sided clients there; start it with --allow-one-sided, or use ?mode=chain".into())
             }
             _ => Ok(()),
@@ -111,9 +114,9 @@ impl Visit<'_> {
         if [CONTROL, FORKING].contains(&channel) {
             return Err("no such channel".into());
         }
-        let mut seated = state.find(ticket)?.seat(channel, connection)?;
-        if seated.history.next_frame.wrapping_sub(first_frame) as usize
-            > seated.history.replies.len()
+        let mut attachment = state.find(ticket)?.attach(channel, connection)?;
+        if attachment.history.next_frame.wrapping_sub(first_frame) as usize
+            > attachment.history.replies.len()
         {
             return Err("it has forgotten a channel that was away too long".into());
         }
@@ -125,11 +128,10 @@ impl Visit<'_> {
             self.answer(&Answer::Attached(peer))
         };
         let Err(end) = match (rdma, self.device) {
-            (None, _) => {
-                accept(None).and_then(|()| channel::serve_stream(state, &mut seated, connection))
-            }
+            (None, _) => accept(None)
+                .and_then(|()| channel::serve_stream(state, &mut attachment, connection)),
             (Some(offer), Some(device)) => {
-                rdma::serve(state, device, &mut seated, connection, offer, |peer| {
+                rdma::serve(state, device, &mut attachment, connection, offer, |peer| {
                     accept(Some(peer))
                 })
             }
@@ -139,26 +141,27 @@ impl Visit<'_> {
         if accepted { Ok(()) } else { Err(format!("on the node, {end}")) }
     }
 
-    fn fork(&self, parent: Ticket) -> Result<Seated, String> {
+    fn fork(&self, parent: Ticket) -> Result<Attachment, String> {
         let parent: Arc<Client> = self.state.find(parent)?;
-        let _not_buried_meanwhile = parent.seat(FORKING, &self.connection)?;
-        let identity = parent.identity.lock().unwrap().clone();
+        let _not_reclaimed_meanwhile = parent.attach(FORKING, &self.connection)?;
+        let identity = parent.identity.lock().clone();
         let child = self.state.admit(identity, self.peer.into())?;
         let _no_chain_runs = parent.lock_all_slots();
-        self.state.ledger.fork(parent.id(), child.id());
-        child.seat(CONTROL, &self.connection)
+        self.state.manager.fork(parent.id(), child.id());
+        child.attach(CONTROL, &self.connection)
     }
 
-    fn control(&self, seated: Seated, is_new: bool) {
+    fn control(&self, attachment: Attachment, is_new: bool) {
         let Self { state, connection, .. } = self;
         let shares_pool = connection.socket().local_addr().is_ok_and(|address| address.is_unix());
-        let welcomed = self.answer(&Answer::Client(state.terms(&seated.client))).and_then(|()| {
-            if is_new && shares_pool {
-                connection.send_descriptor(state.ledger.file())
-            } else {
-                Ok(())
-            }
-        });
-        control::serve(state, seated, connection, shares_pool, welcomed);
+        let welcomed =
+            self.answer(&Answer::Client(state.terms(&attachment.client))).and_then(|()| {
+                if is_new && shares_pool {
+                    connection.send_descriptor(state.manager.file())
+                } else {
+                    Ok(())
+                }
+            });
+        control::serve(state, attachment, connection, shares_pool, welcomed);
     }
 }

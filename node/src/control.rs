@@ -9,28 +9,28 @@ use std::net::Shutdown;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use libfar::store::Slot;
-use libfar::store::connection::Connection;
-use libfar::store::wire::Control;
+use far_remote::wire::Control;
+use far_store::Slot;
+use far_store::connection::Connection;
 use socket2::TcpKeepalive;
 use tracing::info;
 
-use crate::client::{Client, Seated};
+use crate::client::{Attachment, Client};
 use crate::state::State;
 
 const HEARTBEAT: Duration = Duration::from_secs(1);
 /// A dying process's descriptors can close a moment before its last thread leaves the pool alone.
-const LAST_BREATH: Duration = Duration::from_millis(50);
+const EXIT_LAG: Duration = Duration::from_millis(50);
 
-/// Serves the connection, and then buries the client unless it comes back in time.
-pub fn serve(
+/// Serves the connection, and then reclaims the client unless it comes back in time.
+pub(crate) fn serve(
     state: &State,
-    seated: Seated,
+    attachment: Attachment,
     connection: &Connection,
     shares_pool: bool,
     welcomed: io::Result<()>,
 ) {
-    let (client, grace) = (seated.client.clone(), state.settings.grace);
+    let (client, grace) = (attachment.client.clone(), state.settings.grace);
     let watched =
         welcomed.and_then(|()| if shares_pool { Ok(()) } else { watch(connection, grace) });
     let end = watched.and_then(|()| answer_requests(state, &client, connection));
@@ -42,12 +42,12 @@ pub fn serve(
         Err(_) => grace,
     };
     let end = end.map_or_else(|error| error.to_string(), |()| "it said goodbye".into());
-    if seated.close_unless_resumed(grace) {
+    if attachment.close_unless_resumed(grace) {
         if shares_pool {
-            std::thread::sleep(LAST_BREATH);
+            std::thread::sleep(EXIT_LAG);
         }
-        let last = client.status(&state.ledger);
-        state.bury(&client);
+        let last = client.status(&state.manager);
+        state.reclaim(&client);
         info!(id = last.id, program = ?last.program, pid = last.pid, pages = last.pages_used, "a client left: {end}");
     }
 }
@@ -64,13 +64,13 @@ fn answer_requests(state: &State, client: &Client, connection: &Connection) -> i
             Control::Release(slots) => {
                 for slot in slots {
                     let _no_chain_runs = client.lock_slot(slot.into());
-                    state.ledger.release_frozen(client.id(), [Slot(slot)].into_iter());
+                    state.manager.release_frozen(client.id(), [Slot(slot)].into_iter());
                 }
             }
-            Control::Born(pid) => client.identity.lock().unwrap().pid = pid,
+            Control::Pid(pid) => client.identity.lock().pid = pid,
             Control::Leave => return Ok(()),
-            Control::Bury(child) => {
-                state.find(child).iter().for_each(|child| child.pronounce_dead())
+            Control::Exited(child) => {
+                state.find(child).iter().for_each(|child| child.mark_exited())
             }
             Control::Ping => {}
         }

@@ -1,16 +1,20 @@
 //! The server behind `far serve`. It is a crate of its own to keep logging and metrics out of the
 //! library that is preloaded into other programs. The pool, the chains and the protocol, which
-//! clients need too, are in [`libfar::store`].
+//! clients need too, are in [`far_remote`].
 //!
 //! Each connection has a thread, so a client's demand faults never queue behind its other traffic.
 
+#![warn(unreachable_pub)]
+
+mod accept;
 mod channel;
 mod client;
 mod connection;
 mod control;
-mod depot;
 mod listener;
+mod manager;
 mod metrics;
+mod one_sided;
 mod rdma;
 mod state;
 
@@ -18,11 +22,12 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use libfar::config::{Bytes, HostPort, Key, NodeUrl};
-use libfar::store::wire::Status;
+use far_config::{Bytes, HostPort, Key, NodeUrl};
+use far_remote::wire::Status;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 use listener::Listener;
+pub use manager::PoolManager;
 use state::State;
 
 /// How a node is to run.

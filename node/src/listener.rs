@@ -1,59 +1,26 @@
 //! The sockets on which clients arrive.
 
+use std::fs;
 use std::io::{self, ErrorKind};
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::os::unix::fs::FileTypeExt;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::mpsc::{SyncSender, sync_channel};
-use std::time::Duration;
-use std::{fs, thread};
 
-use libfar::config::{HostPort, NodeUrl};
-use libfar::store::verbs::Device;
+use far_config::{HostPort, NodeUrl};
+use far_verbs::Device;
 use nix::sys::stat::{Mode, fchmod};
 use socket2::{Domain, SockAddr, Socket, Type};
-use tracing::{info, warn};
+use tracing::info;
 
+use crate::accept::accept_all;
 use crate::state::State;
 use crate::{Settings, StartError, connection};
 
 const BACKLOG: i32 = 4096;
-/// How many connections of one socket may be unproven at once. More wait in the backlog.
-const MAX_STRANGERS: usize = 512;
 
-/// One of those places. Dropping it lets the next connection in.
-pub struct Permit(SyncSender<()>);
-
-impl Drop for Permit {
-    fn drop(&mut self) {
-        let _ = self.0.send(());
-    }
-}
-
-/// Starts a thread that gives each connection a thread of its own.
-pub fn accept_all(
-    socket: Arc<Socket>,
-    serve: impl Fn(Socket, SockAddr, Permit) + Send + Sync + 'static,
-) {
-    let (serve, (give_back, permits)) = (Arc::new(serve), sync_channel(MAX_STRANGERS));
-    (0..MAX_STRANGERS).for_each(|_| drop(Permit(give_back.clone())));
-    thread::spawn(move || {
-        for permit in permits.iter().map(|()| Permit(give_back.clone())) {
-            let serve = serve.clone();
-            let started = socket.accept().and_then(|(socket, peer)| {
-                thread::Builder::new().spawn(move || serve(socket, peer, permit))
-            });
-            if let Err(error) = started {
-                warn!("cannot take a connection: {error}");
-                thread::sleep(Duration::from_millis(100));
-            }
-        }
-    });
-}
-
-pub struct Listener {
+pub(crate) struct Listener {
     /// With the port that it got.
     pub url: NodeUrl,
     pub device: Option<Arc<Device>>,
@@ -61,7 +28,7 @@ pub struct Listener {
 }
 
 impl Listener {
-    pub fn bind(url: &NodeUrl, settings: &Settings) -> Result<Self, StartError> {
+    pub(crate) fn bind(url: &NodeUrl, settings: &Settings) -> Result<Self, StartError> {
         let (mut bound, mut device) = (url.clone(), None);
         let socket = match &mut bound {
             NodeUrl::Shm(path) => bind_unix(path).map_err(|error| cannot_listen(url, &error))?,
@@ -87,7 +54,7 @@ impl Listener {
         Ok(Self { url: bound, device, socket: Arc::new(socket) })
     }
 
-    pub fn serve(&self, state: Arc<State>) {
+    pub(crate) fn serve(&self, state: Arc<State>) {
         let device = self.device.clone();
         accept_all(self.socket.clone(), move |socket, peer, permit| {
             let peer = peer.as_socket().map(|peer| peer.ip().to_canonical().to_string());
@@ -96,14 +63,14 @@ impl Listener {
     }
 
     /// Removes the socket's file, if it has one.
-    pub fn unlink(&self) {
+    pub(crate) fn unlink(&self) {
         if let NodeUrl::Shm(path) = &self.url {
             let _ = fs::remove_file(path);
         }
     }
 }
 
-pub fn cannot_listen(place: &dyn std::fmt::Display, error: &io::Error) -> StartError {
+pub(crate) fn cannot_listen(place: &dyn std::fmt::Display, error: &io::Error) -> StartError {
     let fix = match error.kind() {
         ErrorKind::AddrInUse => "stop what uses it, or choose another",
         ErrorKind::AddrNotAvailable => "give an address of this machine",
@@ -117,12 +84,12 @@ pub fn cannot_listen(place: &dyn std::fmt::Display, error: &io::Error) -> StartE
 }
 
 /// Prefers IPv4, which is where a client that is given `localhost` or `127.0.0.1` will look.
-pub fn resolve(place: &HostPort) -> io::Result<SocketAddr> {
+pub(crate) fn resolve(place: &HostPort) -> io::Result<SocketAddr> {
     let found = (place.host.as_str(), place.port).to_socket_addrs()?;
     found.min_by_key(SocketAddr::is_ipv6).ok_or(ErrorKind::AddrNotAvailable.into())
 }
 
-pub fn bind_tcp(address: SocketAddr) -> io::Result<(Socket, SocketAddr)> {
+pub(crate) fn bind_tcp(address: SocketAddr) -> io::Result<(Socket, SocketAddr)> {
     let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
     socket.set_reuse_address(true)?;
     socket.bind(&address.into())?;

@@ -5,24 +5,25 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use libfar::config::HostPort;
-use libfar::store::connection::{Connection, Limit};
-use libfar::store::wire::Status;
+use far_config::HostPort;
+use far_remote::wire::Status;
+use far_store::connection::{Connection, Limit};
 use prometheus::{CounterVec, GaugeVec, Opts, Registry, TextEncoder};
 use socket2::Socket;
 
+use crate::accept::accept_all;
 use crate::state::State;
 use crate::{StartError, listener};
 
 const SCRAPE_TIME: Duration = Duration::from_secs(5);
 
-pub fn bind(place: &HostPort) -> Result<(Socket, SocketAddr), StartError> {
+pub(crate) fn bind(place: &HostPort) -> Result<(Socket, SocketAddr), StartError> {
     let bound = listener::resolve(place).and_then(listener::bind_tcp);
     bound.map_err(|error| listener::cannot_listen(place, &error))
 }
 
-pub fn serve((socket, address): (Socket, SocketAddr), state: Arc<State>) -> SocketAddr {
-    listener::accept_all(Arc::new(socket), move |socket, _, _permit| {
+pub(crate) fn serve((socket, address): (Socket, SocketAddr), state: Arc<State>) -> SocketAddr {
+    accept_all(Arc::new(socket), move |socket, _, _permit| {
         if let Err(error) = respond(socket, &state) {
             tracing::debug!("a scrape failed: {error}");
         }

@@ -1,55 +1,58 @@
-//! Channels over RDMA. Each queue pair is shut before its thread gives up the client's seat, and
+//! Channels over RDMA. Each queue pair is shut before its thread gives up its channel, and
 //! so before the client's pages can go to another.
 
 use std::convert::Infallible;
 use std::io;
 use std::sync::Arc;
 
+use far_remote::wire::frame;
+use far_remote::wire::frame::Parsed;
+use far_remote::wire::{RdmaOffer, RdmaUse};
+use far_store::connection::Connection;
+use far_store::connection::refusal;
 use far_sys::addr::{PAGE_SIZE, Page};
-use libfar::store::connection::Connection;
-use libfar::store::connection::refusal;
-use libfar::store::verbs::{Buffer, Device, Peer, Queue, Target, Verb};
-use libfar::store::wire::frame::{self, Parsed};
-use libfar::store::wire::{RdmaOffer, RdmaUse};
+use far_verbs::{Buffer, Device, Peer, QueuePair, Target, Verb};
 
 use crate::channel::{Executor, malformed};
-use crate::client::Seated;
+use crate::client::Attachment;
 use crate::state::State;
 
-const MAX_BERTHS: usize = 4;
+const MAX_BUFFERS: usize = 4;
 
-/// Connects to the client's queue, has `accept` tell it of ours, and serves until the `lifeline` ends.
-pub fn serve(
+/// Connects to the client's queue, has `accept` tell it of ours, and serves until `oob` ends.
+pub(crate) fn serve(
     state: &State,
     device: &Arc<Device>,
-    seated: &mut Seated,
-    lifeline: &Connection,
+    attachment: &mut Attachment,
+    oob: &Connection,
     offer: RdmaOffer,
     accept: impl FnOnce(Peer) -> io::Result<()>,
 ) -> io::Result<Infallible> {
-    let RdmaOffer { peer, purpose, patience } = offer;
+    let RdmaOffer { peer, purpose, timeout } = offer;
     match purpose {
-        RdmaUse::Frames { berths: berths @ 1..=MAX_BERTHS, pages }
+        RdmaUse::Frames { buffers: buffers @ 1..=MAX_BUFFERS, pages }
             if (1..=frame::MAX_BYTES / PAGE_SIZE).contains(&pages) && peer.windows.len() == 1 =>
         {
             // The second half is for replies. The client gets no key to it, or to anything else.
-            let buffer = Buffer::private(device, 2 * berths * pages)?;
-            let mut queue = Queue::new(device, false)?;
+            let buffer = Buffer::private(device, 2 * buffers * pages)?;
+            let mut queue = QueuePair::new(device, false)?;
             let bytes = pages * PAGE_SIZE;
-            (0..berths)
-                .try_for_each(|berth| queue.expect(&buffer, berth * bytes..(berth + 1) * bytes))?;
-            queue.connect(peer, patience)?;
+            (0..buffers).try_for_each(|frame_buffer| {
+                queue.expect(&buffer, frame_buffer * bytes..(frame_buffer + 1) * bytes)
+            })?;
+            queue.connect(peer, timeout)?;
             accept(queue.describe(Vec::new()))?;
-            serve_frames(Executor::new(state, seated), queue, buffer, bytes, lifeline)
+            serve_frames(Executor::new(state, attachment), queue, buffer, bytes, oob)
         }
-        RdmaUse::OneSided { slots } if seated.client.is_one_sided() => {
-            let depot = state.depot.as_ref().expect("one-sided clients are admitted only with one");
-            let table = depot.table(&seated.client, state.ledger.pool(), slots)?;
-            let mut queue = Queue::new(device, true)?;
-            queue.connect(peer, patience)?;
-            accept(queue.describe(depot.windows(&table)))?;
+        RdmaUse::OneSided { slots } if attachment.client.is_one_sided() => {
+            let one_sided =
+                state.one_sided.as_ref().expect("one-sided clients are admitted only with one");
+            let table = one_sided.table(&attachment.client, state.manager.pool(), slots)?;
+            let mut queue = QueuePair::new(device, true)?;
+            queue.connect(peer, timeout)?;
+            accept(queue.describe(one_sided.windows(&table)))?;
             // From here on the NIC does everything.
-            lifeline.read(&mut [0]).and(Err(malformed()))
+            oob.read(&mut [0]).and(Err(malformed()))
         }
         _ => Err(refusal("it cannot make such a queue pair")),
     }
@@ -57,24 +60,24 @@ pub fn serve(
 
 fn serve_frames(
     mut executor: Executor<'_>,
-    mut queue: Queue,
+    mut queue: QueuePair,
     mut buffer: Buffer,
-    berth_bytes: usize,
-    lifeline: &Connection,
+    buffer_bytes: usize,
+    oob: &Connection,
 ) -> io::Result<Infallible> {
     let (half, mut offset) = (Page::bytes(&buffer).len() / 2, 0);
     loop {
-        let length = queue.receive(lifeline)?;
+        let length = queue.receive(oob)?;
         let (requests, replies) = Page::bytes_mut(&mut buffer).split_at_mut(half);
         let Parsed::Frame(frame) = frame::parse(&requests[offset..][..length]) else {
             return Err(malformed());
         };
         let reply =
-            replies[offset..][..berth_bytes].get_mut(..frame.sizes.reply).ok_or_else(malformed)?;
+            replies[offset..][..buffer_bytes].get_mut(..frame.sizes.reply).ok_or_else(malformed)?;
         executor.execute(&frame, reply)?;
         let reply = half + offset..half + offset + reply.len();
-        queue.expect(&buffer, offset..offset + berth_bytes)?;
+        queue.expect(&buffer, offset..offset + buffer_bytes)?;
         queue.send(&buffer, Verb::WriteAndTell(reply, Target { window: 0, offset }))?;
-        offset = (offset + berth_bytes) % half;
+        offset = (offset + buffer_bytes) % half;
     }
 }

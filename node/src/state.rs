@@ -1,46 +1,48 @@
 //! What a node's threads share: the pool, the clients and the counters.
 
+use parking_lot::Mutex;
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use crate::PoolManager;
+use far_config::Bytes;
+use far_remote::odrp::{Chain, ClientId, Geometry, MAX_CLIENTS};
+use far_remote::wire::{Identity, Status, Terms, Ticket};
 use far_sys::addr::PAGE_SIZE;
 use far_sys::host_memory::HostMemory;
 use far_sys::raw;
-use libfar::config::Bytes;
-use libfar::store::odrp::{Chain, ClientId, Geometry, Ledger, MAX_CLIENTS};
-use libfar::store::verbs::Device;
-use libfar::store::wire::{Identity, Status, Terms, Ticket};
+use far_verbs::Device;
 use nix::sys::resource::{UsageWho, getrusage};
 use nix::sys::time::TimeValLike;
 use tracing::error;
 
 use crate::client::Client;
-use crate::depot::{Demand, Depot};
+use crate::one_sided::{Demand, OneSidedPool};
 use crate::{Settings, StartError};
 
 /// How many requests the node's threads have handled.
 #[derive(Default)]
-pub struct Counters {
+pub(crate) struct Counters {
     pub chains: [AtomicU64; Chain::ALL.len()],
     pub lines: AtomicU64,
     pub control: AtomicU64,
     pub refusals: AtomicU64,
 }
 
-pub struct State {
+pub(crate) struct State {
     pub settings: Settings,
-    pub ledger: Ledger,
+    pub manager: PoolManager,
     /// There if one-sided clients are allowed.
-    pub depot: Option<Depot>,
+    pub one_sided: Option<OneSidedPool>,
     pub counters: Counters,
     id: [u8; 16],
     clients: Mutex<BTreeMap<ClientId, Arc<Client>>>,
 }
 
 impl State {
-    pub fn new(settings: Settings, device: Option<Arc<Device>>) -> Result<Self, StartError> {
+    pub(crate) fn new(settings: Settings, device: Option<Arc<Device>>) -> Result<Self, StartError> {
         let (size, available) = (settings.size, Bytes(HostMemory::read().available));
         let (least, most) =
             (Bytes(PAGE_SIZE as u64), available.min(Bytes::of_pages(Geometry::MAX_PAGES)));
@@ -54,26 +56,28 @@ impl State {
                 "that quota holds no page; give a --quota of at least {least}"
             )));
         }
-        let ledger = Ledger::create(Geometry { pages: size.pages() }).map_err(|errno| {
+        let manager = PoolManager::create(Geometry { pages: size.pages() }).map_err(|errno| {
             let fix =
                 "lower --size, or lift the limits on file size and address space (ulimit -f, -v)";
             StartError(format!("cannot make a pool of {size}: {errno}; {fix}"))
         })?;
-        let depot = match (settings.allow_one_sided, device) {
+        let one_sided = match (settings.allow_one_sided, device) {
             (false, _) => None,
             (true, None) => {
                 return Err(StartError("--allow-one-sided needs --listen rdma://ADDR:PORT".into()));
             }
-            (true, Some(device)) => Some(Depot::new(device, ledger.pool()).map_err(|error| {
-                StartError(format!("cannot open the pool to one-sided clients: {error}"))
-            })?),
+            (true, Some(device)) => {
+                Some(OneSidedPool::new(device, manager.pool()).map_err(|error| {
+                    StartError(format!("cannot open the pool to one-sided clients: {error}"))
+                })?)
+            }
         };
         let id = raw::random().map_err(|error| StartError(error.to_string()))?;
         Ok(Self {
             id,
             settings,
-            ledger,
-            depot,
+            manager,
+            one_sided,
             counters: Counters::default(),
             clients: Mutex::default(),
         })
@@ -83,15 +87,15 @@ impl State {
         self.settings.quota.map(|quota| quota.pages() as u64)
     }
 
-    pub fn terms(&self, client: &Client) -> Terms {
-        let (geometry, quota) = (self.ledger.pool().geometry(), self.quota().unwrap_or(u64::MAX));
+    pub(crate) fn terms(&self, client: &Client) -> Terms {
+        let (geometry, quota) = (self.manager.pool().geometry(), self.quota().unwrap_or(u64::MAX));
         Terms { node: self.id, ticket: client.ticket, geometry, quota, grace: self.settings.grace }
     }
 
     /// Makes a client with empty tables.
-    pub fn admit(&self, identity: Identity, peer: String) -> Result<Arc<Client>, String> {
+    pub(crate) fn admit(&self, identity: Identity, peer: String) -> Result<Arc<Client>, String> {
         let secret = raw::random().map_err(|error| error.to_string())?;
-        let mut clients = self.clients.lock().unwrap();
+        let mut clients = self.clients.lock();
         let id = (0..MAX_CLIENTS as u16).map(ClientId).find(|id| !clients.contains_key(id));
         let id =
             id.ok_or_else(|| format!("it has {MAX_CLIENTS} clients already; use another node"))?;
@@ -100,36 +104,36 @@ impl State {
         Ok(client)
     }
 
-    pub fn find(&self, ticket: Ticket) -> Result<Arc<Client>, String> {
-        let client = self.clients.lock().unwrap().get(&ticket.client).cloned();
+    pub(crate) fn find(&self, ticket: Ticket) -> Result<Arc<Client>, String> {
+        let client = self.clients.lock().get(&ticket.client).cloned();
         client.filter(|client| client.ticket == ticket).ok_or_else(Client::gone)
     }
 
     /// Takes back the pages of a client that has been closed.
-    pub fn bury(&self, client: &Client) {
-        let depot = self.depot.as_ref().filter(|_| client.is_one_sided());
-        match depot.map_or(Ok(Vec::new()), |depot| depot.recover(client.id())) {
-            Ok(in_hand) => self.ledger.bury(client.id(), in_hand),
+    pub(crate) fn reclaim(&self, client: &Client) {
+        let one_sided = self.one_sided.as_ref().filter(|_| client.is_one_sided());
+        match one_sided.map_or(Ok(Vec::new()), |one_sided| one_sided.recover(client.id())) {
+            Ok(claimed) => self.manager.reclaim(client.id(), claimed),
             Err(error) => {
                 return error!(id = client.id().0, "a client's pages stay in use: {error}");
             }
         }
-        self.clients.lock().unwrap().remove(&client.id());
+        self.clients.lock().remove(&client.id());
     }
 
     /// Puts the free pages where the present clients can get them.
-    pub fn rebalance(&self) {
-        let Some(depot) = &self.depot else { return };
+    pub(crate) fn rebalance(&self) {
+        let Some(one_sided) = &self.one_sided else { return };
         let kinds = Vec::from_iter(self.clients().iter().map(|client| client.is_one_sided()));
         let demand = Demand { one_sided: kinds.contains(&true), others: kinds.contains(&false) };
-        if let Err(error) = depot.rebalance(self.ledger.pool(), demand) {
+        if let Err(error) = one_sided.rebalance(self.manager.pool(), demand) {
             error!("{error}");
         }
     }
 
     /// Starts the thread that does so from time to time.
-    pub fn keep_balanced(self: &Arc<Self>) {
-        if self.depot.is_some() {
+    pub(crate) fn keep_balanced(self: &Arc<Self>) {
+        if self.one_sided.is_some() {
             let state = self.clone();
             std::thread::spawn(move || {
                 loop {
@@ -141,20 +145,20 @@ impl State {
     }
 
     fn clients(&self) -> Vec<Arc<Client>> {
-        self.clients.lock().unwrap().values().cloned().collect()
+        self.clients.lock().values().cloned().collect()
     }
 
     /// Pages are counted where they lie, so a leak would show.
-    pub fn status(&self) -> Status {
+    pub(crate) fn status(&self) -> Status {
         let (pool, Counters { chains, lines, control, refusals }) =
-            (self.ledger.pool(), &self.counters);
+            (self.manager.pool(), &self.counters);
         let clients =
-            Vec::from_iter(self.clients().iter().map(|client| client.status(&self.ledger)));
+            Vec::from_iter(self.clients().iter().map(|client| client.status(&self.manager)));
         let capacity = pool.geometry().pages;
         let free = self
-            .depot
+            .one_sided
             .as_ref()
-            .map_or_else(|| pool.free().pages().count(), |depot| depot.free_pages(pool));
+            .map_or_else(|| pool.free().pages().count(), |one_sided| one_sided.free_pages(pool));
         let names = Chain::ALL.map(Chain::name).into_iter().chain(["line", "control"]);
         let requests = names.zip(chains.iter().chain([lines, control]));
         let microseconds = getrusage(UsageWho::RUSAGE_SELF)

@@ -4,9 +4,9 @@ use std::env;
 use std::error::Error;
 use std::sync::Once;
 
+use far_config::{self as config, Config, JOB_VARIABLE};
 use far_sys::diag;
 use far_sys::gate::Undisturbed;
-use libfar::config::{self, Config, JOB_VARIABLE};
 use libfar::runtime::{self, job};
 use libfar::stats::Stats;
 

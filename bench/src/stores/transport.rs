@@ -5,10 +5,11 @@ use std::net::{TcpListener, TcpStream};
 use std::time::Instant;
 
 use anyhow::Result;
+use far_config::{Config, NodeUrl};
+use far_remote::client;
+use far_remote::odrp::{Chain, Engine};
+use far_store::{Channel, Completion, Lane, Request, Slot, SwapAddr};
 use far_sys::addr::{PAGE_SIZE, Page};
-use libfar::config::{Config, NodeUrl};
-use libfar::store::odrp::{Chain, Engine};
-use libfar::store::{Channel, Completion, Lane, Request, Slot, SwapAddr, remote};
 
 use crate::node::Node;
 use crate::report::median;
@@ -121,7 +122,7 @@ struct Round {
 }
 
 fn round(node: &Node, url: &NodeUrl, source: &[Page]) -> Result<Round> {
-    let (store, mut round) = (remote::open(url, &Config::default())?, Round::default());
+    let (store, mut round) = (client::open(url, &Config::default())?, Round::default());
     let mut channel = store.channel(Lane::Background)?;
     for chain in [Chain::UnmappedStore, Chain::MappedStore, Chain::Load, Chain::Invalidate] {
         if chain == Chain::Invalidate {

@@ -9,11 +9,11 @@ use std::process::Stdio;
 use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
-use libfar::config::NodeUrl;
-use libfar::store::connection::{Connection, Limit};
-use libfar::store::odrp::{ClientId, Pool};
-use libfar::store::snapshot::TableEntry;
-use libfar::store::wire::{Answer, Identity, Intent, Mode, handshake};
+use far_config::NodeUrl;
+use far_remote::odrp::{ClientId, Pool};
+use far_remote::wire::{Answer, Identity, Intent, Mode, handshake};
+use far_store::connection::{Connection, Limit};
+use far_store::snapshot::TableEntry;
 use nix::sys::signal::{Signal, killpg};
 use nix::unistd::Pid;
 

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use clap::{Parser, ValueEnum};
+use far_config::{self as config, Bytes};
 use libfar::api::{Advice, Builder, FarVec, Update, statistics};
-use libfar::config::{self, Bytes};
 use serde::{Deserialize, Serialize};
 
 use super::Figure;

@@ -3,9 +3,9 @@
 use std::path::Path;
 use std::{env, fs};
 
+use far_config::{self as config, Bytes, Config, NodeUrl, StoreUrl};
 use far_sys::host_memory::HostMemory;
 use far_sys::uffd::{PRIVILEGE_FIX, Uffd, UffdError};
-use libfar::config::{self, Bytes, Config, NodeUrl, StoreUrl};
 use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit};
 
 use super::Finding;

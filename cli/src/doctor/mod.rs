@@ -6,7 +6,7 @@ mod store;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use libfar::config::{Config, Opt};
+use far_config::{Config, Opt};
 
 use crate::output;
 use crate::shared_flags::ClientFlags;

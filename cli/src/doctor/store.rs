@@ -3,9 +3,10 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
+use far_config::{Bytes, Config, StoreUrl};
+use far_store::{Channel, Completion, Lane, Request, Slot, Store, SwapAddr};
 use far_sys::addr::{PAGE_SIZE, Page};
-use libfar::config::{Bytes, Config, StoreUrl};
-use libfar::store::{self, Channel, Completion, Lane, Request, Slot, Store, SwapAddr};
+use libfar::store;
 use nix::sys::statvfs::statvfs;
 
 use super::Finding;
@@ -64,7 +65,7 @@ fn with_fixes(finding: Finding, url: &StoreUrl) -> Finding {
 /// Where the store that is open has made its nameless file.
 fn spill_directory(url: &StoreUrl) -> Option<Finding> {
     let StoreUrl::File { directory, .. } = url else { return None };
-    let directory = directory.clone().or_else(|| Some(store::default_spill_directory()?.0))?;
+    let directory = directory.clone().or_else(|| Some(far_store::default_spill_directory()?.0))?;
     let space = statvfs(&directory).ok()?;
     let free = Bytes(space.blocks_available() * space.fragment_size());
     Some(Finding::new(Fine, "spill", format!("{}, with {free} free", directory.display())))

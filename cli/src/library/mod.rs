@@ -1,6 +1,6 @@
 //! Finding the preload library.
 
-mod shelf;
+mod cache;
 
 use std::env;
 use std::ffi::OsString;
@@ -36,9 +36,9 @@ impl Source {
     /// A path that `LD_PRELOAD` can name, and that outlasts this process.
     fn into_path(self) -> Result<PathBuf> {
         match self {
-            Self::Bundle(bundle) => shelf::place(bundle.digest, bundle.bytes),
+            Self::Bundle(bundle) => cache::place(bundle.digest, bundle.bytes),
             Self::File(path) if fits_in_list(&path) => Ok(path),
-            Self::File(path) => shelf::place_copy(&path),
+            Self::File(path) => cache::place_copy(&path),
         }
     }
 }

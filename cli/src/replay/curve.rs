@@ -1,8 +1,8 @@
 //! Remote faults against local memory, as a table, as JSON and as a picture.
 
 use anyhow::Result;
-use libfar::config::Bytes;
-use libfar::replay::{Contender, Point, Trace};
+use far_config::Bytes;
+use far_policy::replay::{Contender, Point, Trace};
 use plotters::prelude::*;
 use serde_json::{Map, Value, json};
 

@@ -9,9 +9,9 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result, ensure};
 use curve::Curve;
+use far_config::{Bytes, PolicyName, Size};
+use far_policy::replay::{Contender, MIN_PAGES, Tally, Trace};
 use far_sys::diag;
-use libfar::config::{Bytes, PolicyName, Size};
-use libfar::replay::{Contender, MIN_PAGES, Tally, Trace};
 use serde_json::{Map, Value, json};
 
 use crate::output;

@@ -3,7 +3,7 @@
 use std::ffi::OsString;
 
 use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
-use libfar::config::{Config, ConfigError, OPTIONS, Opt, StoreUrl};
+use far_config::{Config, ConfigError, OPTIONS, Opt, StoreUrl};
 
 /// The flags that were given, with their values.
 pub struct Flags(Vec<(&'static Opt, OsString)>);

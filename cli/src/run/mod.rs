@@ -11,9 +11,9 @@ use std::os::unix::process::CommandExt;
 use std::process::{Command, ExitCode};
 
 use anyhow::{Context, Result};
+use far_config::{self as config, Config, JOB_VARIABLE};
 use far_sys::diag;
 use far_sys::uffd::Uffd;
-use libfar::config::{self, Config, JOB_VARIABLE};
 use libfar::runtime::job::Job;
 use libfar::{space, store};
 

@@ -1,6 +1,6 @@
 //! What `far top` shows: a table of processes, and the selected one in detail.
 
-use libfar::config::Bytes;
+use far_config::Bytes;
 use libfar::panel::Gauge;
 use ratatui::prelude::*;
 use ratatui::widgets::{Block, BorderType, RenderDirection, Row, Sparkline, Table, TableState};

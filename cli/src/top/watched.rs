@@ -4,9 +4,10 @@ use std::collections::VecDeque;
 use std::io::ErrorKind;
 use std::time::{Duration, Instant};
 
+use far_policy::PrefetchQuality;
 use far_sys::addr::PAGE_SIZE;
 use libfar::panel::{Gauge, Panel};
-use libfar::stats::{Counter, PrefetchQuality, Reading};
+use libfar::stats::{Counter, Reading};
 use serde_json::{Value, json};
 
 use crate::processes;

@@ -9,14 +9,14 @@ struct Bank {
     used_at: Picos,
 }
 
-pub struct Controller {
+pub(super) struct Controller {
     timing: Timing,
     banks: [Bank; BANKS],
     bus_free_at: Picos,
 }
 
 impl Controller {
-    pub fn new(timing: Timing) -> Self {
+    pub(super) fn new(timing: Timing) -> Self {
         Self { timing, banks: Default::default(), bus_free_at: 0 }
     }
 
@@ -38,7 +38,7 @@ impl Controller {
     }
 
     /// Returns what the chip answers, and when.
-    pub fn read<const M: usize>(
+    pub(super) fn read<const M: usize>(
         &mut self,
         chip: &mut TopChip<M>,
         at: BusAddr,
@@ -48,7 +48,7 @@ impl Controller {
         (chip.read(at.bank(), at.column(), sent), sent + self.timing.read_latency)
     }
 
-    pub fn write<const M: usize>(
+    pub(super) fn write<const M: usize>(
         &mut self,
         chip: &mut TopChip<M>,
         (at, line): (BusAddr, Line),

@@ -5,8 +5,8 @@ use std::ptr::NonNull;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use super::{Error, Handle};
-use crate::config::DEFAULT_MIN_SIZE;
 use crate::space::region::LARGE_OBJECTS;
+use far_config::DEFAULT_MIN_SIZE;
 use far_sys::addr::{PAGE_SIZE, PageNo};
 use far_sys::{diag, thread};
 

@@ -3,8 +3,8 @@
 use std::ffi::OsString;
 
 use super::{Error, Handle, handle};
-use crate::config::{Config, ConfigError, OPTIONS};
 use crate::runtime::standalone;
+use far_config::{Config, ConfigError, OPTIONS};
 use far_sys::gate::Undisturbed;
 
 /// Starts the runtime with settings that override the `FAR_` variables.

@@ -5,9 +5,9 @@ use std::time::{Duration, Instant};
 use super::Pager;
 use super::entry::Flag;
 use super::fetch::Job;
-use crate::policy::{Memory, Place, Policy, Prefetch, Victims};
 use crate::stats::Counter;
-use crate::trace::Consumer;
+use far_policy::trace::Consumer;
+use far_policy::{Memory, Place, Policy, Prefetch, Victims};
 use far_sys::addr::{PageNo, Run};
 
 pub struct Advisor {

@@ -4,9 +4,9 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::time::{Duration, Instant};
 
-use crate::config::{Bytes, MIN_LOCAL};
 use crate::stats::{Counter, Stats};
-use crate::store::CHANNEL_BUFFER_PAGES;
+use far_config::{Bytes, MIN_LOCAL};
+use far_store::CHANNEL_BUFFER_PAGES;
 use far_sys::addr::WINDOW_PAGES;
 use far_sys::futex::Bell;
 

@@ -2,8 +2,8 @@
 
 use super::entry::Flag;
 use super::table::PageTable;
-use crate::config::Bytes;
 use crate::panel::{Cell, MAP_CELLS};
+use far_config::Bytes;
 use far_sys::addr::{Run, WINDOW_PAGES};
 
 const SAMPLES_PER_CELL: usize = 32;

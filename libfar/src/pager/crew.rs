@@ -21,7 +21,7 @@ use nix::unistd::{Pid, gettid};
 
 use super::fault::FaultServer;
 use super::{Pager, StartError};
-use crate::store::Lane;
+use far_store::Lane;
 use far_sys::futex::Bell;
 use far_sys::sched::{self, Core};
 use far_sys::{diag, thread};

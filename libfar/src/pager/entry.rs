@@ -1,7 +1,7 @@
 //! The state of one page, in one word.
 
-use crate::policy::Place;
-use crate::store::{Slot, SwapAddr};
+use far_policy::Place;
+use far_store::{Slot, SwapAddr};
 
 /// One fact about a page.
 #[derive(Clone, Copy)]

@@ -11,9 +11,9 @@ use super::evict::Evictor;
 use super::parking::Attendant;
 use super::recycler::Frames;
 use super::table::Claim;
-use crate::policy::{Place, Prefetch};
 use crate::stats::Counter;
-use crate::store::{Channel, Completion, Lane, Request, StoreError};
+use far_policy::{Place, Prefetch};
+use far_store::{Channel, Completion, Lane, Request, StoreError};
 use far_sys::addr::{Page, PageNo, Run};
 use far_sys::futex::Bell;
 

@@ -5,8 +5,8 @@ use std::sync::Mutex;
 use super::Pager;
 use super::entry::{Entry, Flag};
 use super::fetch::Job;
-use crate::policy::{Place, Prefetch};
 use crate::stats::Counter;
+use far_policy::{Place, Prefetch};
 use far_sys::addr::{PageNo, Run};
 use far_sys::futex::Bell;
 

@@ -51,10 +51,11 @@ pub use start::{Bequest, StartError};
 use table::{Claim, Refusal};
 
 use crate::panel::Panel;
-use crate::policy::Access;
 use crate::stats::Stats;
-use crate::store::Store;
-use crate::trace::{self, Tap};
+use far_policy::Access;
+use far_policy::trace;
+use far_policy::trace::Tap;
+use far_store::Store;
 use far_sys::addr::{Page, PageNo, Run};
 use far_sys::diag;
 use far_sys::futex::Bell;

@@ -6,7 +6,7 @@ use nix::errno::Errno;
 use super::Pager;
 use super::entry::Flag;
 use super::table::Claim;
-use crate::config::Bytes;
+use far_config::Bytes;
 use far_sys::addr::{Page, PageNo};
 use far_sys::mapping::Mapping;
 use far_sys::mm::{self, Hint};

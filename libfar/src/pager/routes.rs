@@ -9,9 +9,9 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use nix::errno::Errno;
 
-use crate::store::SharedPage;
 use crate::twin::lease::Lease;
 use crate::twin::{Cell, REGION};
+use far_store::SharedPage;
 use far_sys::addr::{PAGE_SIZE, PageNo};
 use far_sys::mapping::Mapping;
 use far_sys::mm::{self, Hint};

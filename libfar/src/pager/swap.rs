@@ -2,7 +2,7 @@
 
 use std::sync::Mutex;
 
-use crate::store::{Channel, Completion, Request, Slot, SwapAddr};
+use far_store::{Channel, Completion, Request, Slot, SwapAddr};
 
 const INVALIDATES_AT_ONCE: usize = 4096;
 

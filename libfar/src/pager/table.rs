@@ -12,7 +12,7 @@ use nix::errno::Errno;
 
 use super::entry::{Entry, Flag};
 use super::routes::Routes;
-use crate::trace::reverse_table::{Owner, PageSize, ReverseTable};
+use far_policy::trace::reverse_table::{Owner, PageSize, ReverseTable};
 use far_sys::addr::{FrameNo, PageNo, Run, WINDOW_PAGES, WindowNo};
 use far_sys::diag;
 use far_sys::futex::Bell;

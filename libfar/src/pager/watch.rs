@@ -5,9 +5,9 @@ use std::time::{Duration, Instant};
 use super::Pager;
 use super::census::Census;
 use super::thrashing::{Period, Streak};
-use crate::config::Bytes;
 use crate::panel::Gauge;
 use crate::stats::{Counter, Reading};
+use far_config::Bytes;
 use far_sys::diag;
 
 /// The control thread, in its role of keeping the panel current.

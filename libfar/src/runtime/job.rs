@@ -9,9 +9,10 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 
-use crate::config::Config;
 use crate::stats::{Published, Stats};
-use crate::{store, trace};
+use crate::store;
+use far_config::Config;
+use far_policy::trace;
 use far_sys::diag;
 use far_sys::gate::Undisturbed;
 
@@ -83,7 +84,7 @@ impl Job {
         Ok(Self { stats, published })
     }
 
-    /// The value of [`crate::config::JOB_VARIABLE`] for the job's processes.
+    /// The value of [`far_config::JOB_VARIABLE`] for the job's processes.
     pub fn locator(&self) -> &str {
         &self.published.locator
     }

@@ -16,10 +16,10 @@ use std::sync::atomic::{AtomicPtr, Ordering};
 pub use fork::{after_fork_in_child, after_fork_in_parent, before_fork};
 pub use memory_calls::memory_call;
 
-use crate::config::Config;
 use crate::pager::{Hold, Pager};
 use crate::space::{Allocation, Space};
 use crate::stats::Stats;
+use far_config::Config;
 use far_sys::addr::Run;
 use far_sys::gate::{self, Gate};
 use far_sys::{glibc, thread};

@@ -9,10 +9,10 @@ use std::sync::{Mutex, PoisonError};
 
 use super::explicit::Message;
 use super::{job, with_space};
-use crate::config::{self, Config};
 use crate::pager::{Lines, Pager};
 use crate::space::Space;
 use crate::stats::Stats;
+use far_config::{self as config, Config};
 use far_sys::diag;
 use far_sys::gate::{self, Undisturbed};
 use far_sys::uffd::PRIVILEGE_FIX;

@@ -4,8 +4,8 @@ use nix::errno::Errno;
 
 use super::areas::Area;
 use super::{Space, region};
-use crate::config::DEFAULT_MIN_SIZE;
 use crate::pager::Fence;
+use far_config::DEFAULT_MIN_SIZE;
 use far_sys::addr::{PAGE_SIZE, PageNo, Run, WINDOW_PAGES};
 use far_sys::raw::syscall;
 

@@ -21,9 +21,9 @@ pub use objects::Allocation;
 use region::Zone;
 pub use remap::RemapRequest;
 
-use crate::config::{Bytes, Config, DEFAULT_MIN_SIZE};
 use crate::pager::{Fence, Pager, StartError};
 use crate::stats::Stats;
+use far_config::{Bytes, Config, DEFAULT_MIN_SIZE};
 use far_sys::addr::{PAGE_SIZE, Run};
 use far_sys::diag;
 use far_sys::mm::{self, Hint};

@@ -1,217 +1,11 @@
-//! Where far pages live: ODRP's four operations, batched and asynchronous.
-//!
-//! A process names its pages by [`Slot`]. The store maps slots to its own pages through a
-//! translation table and allocates 4 KiB at a time. The client knows which slots are mapped, and
-//! never has two requests for one slot in flight.
-//!
-//! A fork moves every mapped slot to a second, read-only table and gives the child a copy of that
-//! table: see [`snapshot`].
+//! Opens the stores that the settings name, as one.
 
-mod checked;
-pub mod connection;
-pub mod contract;
-mod embedded;
-pub mod lines;
-pub mod odrp;
-mod offspring;
-pub mod one_sided;
-mod patience;
-mod redis;
-pub mod remote;
-mod shared_page;
-mod slot_table;
-pub mod snapshot;
-mod spread;
-pub mod verbs;
 mod warm_up;
-pub mod wire;
 
-use std::os::fd::OwnedFd;
-use std::sync::Arc;
+use far_config::{Config, StoreUrl};
+use far_store::{Store, StoreError, checked, embedded, replication};
 
-pub use embedded::spill_directory::choose as default_spill_directory;
-use lines::{LineReport, LineRequest, MappedPages};
-pub use shared_page::SharedPage;
 pub use warm_up::load_libraries;
-
-use crate::config::{Config, StoreUrl};
-use far_sys::addr::Page;
-
-/// The most pages that a channel hands over at once, and so the most that it may buffer.
-pub const CHANNEL_BUFFER_PAGES: usize = 64;
-
-/// An index into a process's translation tables.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Slot(pub u32);
-
-/// A mapped slot. A slot is mapped in at most one of the two tables.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct SwapAddr {
-    /// The slot.
-    pub slot: Slot,
-    /// Whether it was mapped at a fork, and can now only be loaded or invalidated.
-    pub frozen: bool,
-}
-
-/// One operation on one page.
-#[derive(Clone, Copy)]
-pub enum Request<'a> {
-    /// Read a page.
-    Load(SwapAddr),
-    /// Overwrite the page of a slot that is mapped and not frozen. If this fails, the slot stays
-    /// mapped, with unknown contents.
-    MappedStore(Slot, &'a Page),
-    /// Allocate a page for an unmapped slot and write it. If this fails, the slot stays unmapped.
-    UnmappedStore(Slot, &'a Page),
-    /// Unmap a slot. Its page is freed once no process holds it.
-    Invalidate(SwapAddr),
-}
-
-impl<'a> Request<'a> {
-    /// The slot that it concerns.
-    pub fn slot(&self) -> Slot {
-        match *self {
-            Self::Load(at) | Self::Invalidate(at) => at.slot,
-            Self::MappedStore(slot, _) | Self::UnmappedStore(slot, _) => slot,
-        }
-    }
-
-    /// What it stores, if it is a store.
-    pub fn page(&self) -> Option<&'a Page> {
-        match *self {
-            Self::MappedStore(_, page) | Self::UnmappedStore(_, page) => Some(page),
-            Self::Load(_) | Self::Invalidate(_) => None,
-        }
-    }
-}
-
-/// News of a batch, by position in it. A store or invalidate of which there is none succeeded.
-pub enum Completion<'a> {
-    /// The contents for consecutive loads, lent straight from wherever the store has them.
-    Loaded {
-        /// The position of the first of these loads.
-        first: usize,
-        /// One page for each.
-        pages: &'a [Page],
-    },
-    /// One request failed for good.
-    Failed {
-        /// Its position.
-        index: usize,
-        /// Why.
-        error: &'a StoreError,
-    },
-}
-
-/// Why a store could not do something.
-#[derive(Clone, Debug, thiserror::Error)]
-pub enum StoreError {
-    /// No room now. There may be later.
-    #[error("the store {0} is full")]
-    Full(String),
-    /// The store has stopped answering, and all that it held is gone. The sentence names it.
-    #[error("{0}")]
-    Lost(String),
-    /// Anything else, as a sentence that names the store.
-    #[error("{0}")]
-    Failed(String),
-}
-
-/// What a channel is for, so that a store can keep a demand fault from queueing behind the rest.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Lane {
-    /// One load at a time, with a thread of the program waiting.
-    Demand,
-    /// Prefetch, write-back and invalidation.
-    Background,
-}
-
-/// One thread's way to a store.
-pub trait Channel: Send {
-    /// Starts a batch. Several may be in flight.
-    fn submit(&mut self, batch: &[Request<'_>]);
-
-    /// Waits for the oldest batch in flight, which the caller passes again, and reports each load
-    /// and each failure exactly once, in any order.
-    fn complete(&mut self, batch: &[Request<'_>], report: &mut dyn FnMut(Completion<'_>));
-
-    /// Submits a batch and waits for it. No other may be in flight.
-    fn execute(&mut self, batch: &[Request<'_>], report: &mut dyn FnMut(Completion<'_>)) {
-        self.submit(batch);
-        self.complete(batch, report);
-    }
-
-    /// Starts a batch of line operations. Several may be in flight, but no batch of pages.
-    fn submit_lines(&mut self, _batch: &[LineRequest]) {}
-
-    /// Waits for the oldest batch of lines in flight, which the caller passes again, and reports
-    /// each request exactly once, in any order. All fail unless the store [`Store::has_lines`].
-    fn complete_lines(&mut self, batch: &[LineRequest], report: LineReport<'_>) {
-        let error = StoreError::Failed("this store has no line access".into());
-        (0..batch.len()).for_each(|index| report(index, Err(&error)));
-    }
-}
-
-/// What a forked child needs to take up its copy of the parent's table.
-pub struct Inheritance {
-    /// Whatever the store wants to tell its other self.
-    pub token: Vec<u8>,
-    /// Descriptors to carry over. If the fork fails or the child dies first, they are closed.
-    pub descriptors: Vec<OwnedFd>,
-}
-
-/// One process's share of a store.
-///
-/// All calls come from the runtime's threads, whose descriptor table neither the program nor its
-/// children see. There is no goodbye: a process may exit, exec or be killed at any moment, and its
-/// descriptors closing is the only sign.
-pub trait Store: Send + Sync {
-    /// How many slots there are.
-    fn slots(&self) -> u32;
-
-    /// Opens a channel.
-    fn channel(&self, lane: Lane) -> Result<Box<dyn Channel>, StoreError>;
-
-    /// Freezes every mapped slot and sets a copy of the frozen table aside for a child. No request
-    /// is in flight. On failure nothing has been frozen.
-    fn snapshot(&self) -> Result<Inheritance, StoreError>;
-
-    /// Runs in the child, on its copy of the parent's store. That copy's descriptors are not open
-    /// here, its locks may be held for ever, and it is never dropped.
-    fn inherit(&self, inheritance: Inheritance) -> Result<Box<dyn Store>, StoreError>;
-
-    /// Whether its channels carry out line operations.
-    fn has_lines(&self) -> bool {
-        false
-    }
-
-    /// A way to its pages that needs no channel, if they are mapped into this process. A forked
-    /// child must ask its own store again.
-    fn mapped_pages(&self) -> Option<Arc<dyn MappedPages>> {
-        None
-    }
-
-    /// Housekeeping, called a few times a second and before each snapshot.
-    fn maintain(&self) {}
-
-    /// Finds out, over repeated calls and without waiting, whether an idle store is [lost]. It is
-    /// for those who have other copies: a store that is never probed gets longer to come back.
-    ///
-    /// [lost]: StoreError::Lost
-    fn probe(&self) -> Result<(), StoreError> {
-        Ok(())
-    }
-
-    /// Tells one server from another, whatever names they go by.
-    fn server_id(&self) -> Option<[u8; 16]> {
-        None
-    }
-
-    /// Something that the user should hear once about this store.
-    fn caveat(&self) -> Option<String> {
-        None
-    }
-}
 
 /// Opens the configured stores as one, with every slot unmapped.
 pub fn open(config: &Config) -> Result<Box<dyn Store>, StoreError> {
@@ -222,14 +16,17 @@ pub fn open(config: &Config) -> Result<Box<dyn Store>, StoreError> {
                 embedded::in_file(directory.as_deref(), *size, share)
             }
             StoreUrl::Mem { size } => embedded::in_memory(*size, share),
-            StoreUrl::Node(url) => remote::open(url, config),
-            StoreUrl::Redis(url) => redis::open(url, config),
+            StoreUrl::Node(url) => far_remote::client::open(url, config),
+            #[cfg(feature = "redis")]
+            StoreUrl::Redis(url) => far_redis::open(url, config),
+            #[cfg(not(feature = "redis"))]
+            StoreUrl::Redis(url) => Err(StoreError::not_built(url, "redis")),
         }?;
         if config.checksums { checked::wrap(store, url.to_string()) } else { Ok(store) }
     };
     match (config.stores(), config.replicas) {
         ([url], 1) => open_one(url),
-        (urls, replicas) => spread::join(urls.iter().map(open_one).collect(), replicas),
+        (urls, replicas) => replication::join(urls.iter().map(open_one).collect(), replicas),
     }
 }
 
@@ -239,9 +36,11 @@ pub fn outlives_jobs(config: &Config) -> bool {
 }
 
 /// Removes what the processes of `job` that have ended left in stores that do not notice that.
+#[cfg_attr(not(feature = "redis"), expect(unused_variables))]
 pub fn end_job(config: &Config, job: &str) -> Vec<StoreError> {
     let end = |url: &StoreUrl| match url {
-        StoreUrl::Redis(url) => redis::end_job(url, config, job).err(),
+        #[cfg(feature = "redis")]
+        StoreUrl::Redis(url) => far_redis::end_job(url, config, job).err(),
         _ => None,
     };
     config.stores().iter().filter_map(end).collect()

@@ -1,15 +1,12 @@
 //! What a store needs of the dynamic loader, done before the program runs.
 //!
 //! A store is opened at the first far allocation, on a thread of ours. If that allocation is in a
-//! library's constructor, the program holds the loader's lock while it waits for us. So nothing in a
-//! store may be the first to call `dlopen` or `dlsym`, or have a thread-local with a destructor.
+//! library's constructor, the program holds the loader's lock while it waits for us. So nothing in
+//! a store may be the first to call `dlopen` or `dlsym`, or have a thread-local with a destructor.
 
 use std::net::ToSocketAddrs;
 
-use redis::ConnectionAddr;
-
-use super::verbs;
-use crate::config::{Config, NodeUrl, StoreUrl};
+use far_config::{Config, NodeUrl, StoreUrl};
 
 /// Loads the libraries that the stores will need. Errors show when a store is opened.
 pub fn load_libraries(config: &Config) {
@@ -18,15 +15,10 @@ pub fn load_libraries(config: &Config) {
             StoreUrl::Node(NodeUrl::Tcp(place)) => load_resolvers(&place.host),
             StoreUrl::Node(NodeUrl::Rdma(place, _)) => {
                 load_resolvers(&place.host);
-                let _ = verbs::load();
+                #[cfg(feature = "verbs")]
+                let _ = far_verbs::load();
             }
-            StoreUrl::Redis(url) => {
-                if let ConnectionAddr::Tcp(host, _) | ConnectionAddr::TcpTls { host, .. } =
-                    url.settings().addr()
-                {
-                    load_resolvers(host);
-                }
-            }
+            StoreUrl::Redis(url) => load_resolvers(&url.host()),
             _ => {}
         }
     }

@@ -2,7 +2,7 @@
 
 use far_emul::mec::FAKE_BYTE;
 
-use crate::store::lines::{Atomic, LINE_SIZE, Line, LineOp};
+use far_store::lines::{Atomic, LINE_SIZE, Line, LineOp};
 use far_sys::addr::{PAGE_SIZE, PageNo};
 
 /// The size of a value, in bytes.

@@ -4,8 +4,8 @@ use far_emul::mec::{BusAddr, FAKE_BYTE, FAKE_LINE, Flag, Machine, Registers, Tim
 
 use super::protocol::{self, Bus, Mode, Side, WritableBus};
 use super::*;
-use crate::store::SharedPage;
-use crate::store::lines::{LINE_SIZE, LineRequest};
+use far_store::SharedPage;
+use far_store::lines::{LINE_SIZE, LineRequest};
 
 const CELL: Cell = Cell { address: 8, width: Width::Eight };
 
@@ -148,7 +148,7 @@ fn a_batch_hides_a_deep_tree_in_less_emulated_time_than_fenced_pairs() {
 fn a_line_operation_changes_its_cell_and_no_other() {
     let (mut rng, mut model) = (fastrand::Rng::with_seed(1), [0; 128]);
     let page = SharedPage([const { std::sync::atomic::AtomicU64::new(0) }; _]);
-    let at = crate::store::SwapAddr { slot: crate::store::Slot(0), frozen: false };
+    let at = far_store::SwapAddr { slot: far_store::Slot(0), frozen: false };
     for _ in 0..5000 {
         let cell = random_cell(&mut rng, model.len());
         let (op, old) = (Op::ALL[rng.usize(1..8)], value_in(&model, cell));

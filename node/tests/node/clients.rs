@@ -4,8 +4,9 @@ use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::os::unix::fs::PermissionsExt;
 
+use far_store::{Completion, Lane, Request, Slot, StoreError};
+use far_store_contract as contract;
 use far_sys::addr::Page;
-use libfar::store::{Completion, Lane, Request, Slot, StoreError, contract};
 
 use super::*;
 

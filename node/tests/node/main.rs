@@ -1,13 +1,13 @@
 //! A node in this process, and real clients over real sockets.
 
+mod bad_peers;
 mod clients;
-mod strangers;
 
 use std::time::{Duration, Instant};
 
+use far_config::{Bytes, Config, NodeUrl};
 use far_node::{Node, Settings};
-use libfar::config::{Bytes, Config, NodeUrl};
-use libfar::store::{self, Store};
+use far_store::Store;
 
 /// A node that listens on `shm:` and on `tcp://`.
 struct Fixture {
@@ -40,5 +40,5 @@ impl Fixture {
 }
 
 fn open(url: &NodeUrl) -> Box<dyn Store> {
-    store::remote::open(url, &Config::default()).unwrap()
+    far_remote::client::open(url, &Config::default()).unwrap()
 }

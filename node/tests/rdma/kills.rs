@@ -3,25 +3,25 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use far_config::NodeUrl;
+use far_remote::one_sided::{FreeList, Mover, Tag, Translations, Verbs};
+use far_remote::wire::{Answer, Attach, Identity, Intent, Mode, RdmaOffer, RdmaUse, handshake};
+use far_store::StoreError;
+use far_store::connection::Connection;
 use far_sys::addr::Page;
-use libfar::config::NodeUrl;
-use libfar::store::StoreError;
-use libfar::store::connection::Connection;
-use libfar::store::one_sided::{Mover, Shelf, Tag, Translations, Verbs};
-use libfar::store::wire::{Answer, Attach, Identity, Intent, Mode, RdmaOffer, RdmaUse, handshake};
 
 use super::*;
 
 const PAGES: u32 = 70;
 
-struct Mortal {
-    queue: Queue,
+struct Killable {
+    queue: QueuePair,
     buffer: Buffer,
     verbs_left: usize,
     _connections: [Connection; 2],
 }
 
-impl Verbs for Mortal {
+impl Verbs for Killable {
     fn buffer(&mut self) -> &mut [Page] {
         &mut self.buffer
     }
@@ -34,7 +34,7 @@ impl Verbs for Mortal {
     }
 }
 
-fn mortal(node: &Node, device: &Arc<Device>, verbs_left: usize) -> Mover<Mortal> {
+fn killable(node: &Node, device: &Arc<Device>, verbs_left: usize) -> Mover<Killable> {
     let NodeUrl::Rdma(place, _) = &node.urls()[0] else { unreachable!() };
     let connect = |intent| {
         let connection =
@@ -42,27 +42,25 @@ fn mortal(node: &Node, device: &Arc<Device>, verbs_left: usize) -> Mover<Mortal>
         let answer = handshake::introduce(&connection, key().as_ref(), &intent).unwrap();
         (connection, answer)
     };
-    let identity = Identity { program: "mortal".into(), pid: 1, mode: Mode::RdmaOneSided };
+    let identity = Identity { program: "killable".into(), pid: 1, mode: Mode::RdmaOneSided };
     let (control, Answer::Client(terms)) = connect(Intent::Open(identity)) else { panic!() };
-    let (mut queue, patience) = (Queue::new(device, false).unwrap(), Duration::from_secs(10));
+    let (mut queue, timeout) = (QueuePair::new(device, false).unwrap(), Duration::from_secs(10));
     let offer = RdmaOffer {
         peer: queue.describe(Vec::new()),
         purpose: RdmaUse::OneSided { slots: 512 },
-        patience,
+        timeout,
     };
     let attach = Attach { rdma: Some(offer), ..Attach::new(terms.ticket, 1, 0) };
-    let (lifeline, Answer::Attached(Some(peer))) = connect(Intent::Attach(attach)) else {
-        panic!()
-    };
-    queue.connect(peer, patience).unwrap();
+    let (oob, Answer::Attached(Some(peer))) = connect(Intent::Attach(attach)) else { panic!() };
+    queue.connect(peer, timeout).unwrap();
     Mover {
-        link: Mortal {
+        link: Killable {
             queue,
             buffer: Buffer::private(device, 8).unwrap(),
             verbs_left,
-            _connections: [control, lifeline],
+            _connections: [control, oob],
         },
-        shelf: Shelf::new(terms.geometry, Tag::new(terms.ticket.client, 1)),
+        free_list: FreeList::new(terms.geometry, Tag::new(terms.ticket.client, 1)),
         translations: Arc::new(Translations::new(512, u64::MAX).unwrap()),
         refused: Box::new(|refusal| StoreError::Failed(refusal.to_string())),
     }
@@ -79,7 +77,7 @@ fn a_kill_between_any_two_verbs_leaks_and_corrupts_nothing() {
         [0, 5, 9].map(|slot| Request::Invalidate(SwapAddr { slot: Slot(slot), frozen: false }));
     let work = [&stores[..], &invalidates].concat();
     for verbs in 0.. {
-        let (mut client, mut killed) = (mortal(&node, &device, verbs), false);
+        let (mut client, mut killed) = (killable(&node, &device, verbs), false);
         client.execute(&work, &mut |_| killed = true);
         drop(client);
         await_no_clients(&node);

@@ -6,11 +6,12 @@ use std::os::fd::BorrowedFd;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
+use far_config::{Bytes, Config, Key};
 use far_node::{Node, Settings};
-use libfar::config::{Bytes, Config, Key};
-use libfar::store::connection::Limit;
-use libfar::store::verbs::{Buffer, Counts, Device, Queue, Target, Verb};
-use libfar::store::{self, Channel, Completion, Lane, Request, Slot, Store, SwapAddr, contract};
+use far_store::connection::Limit;
+use far_store::{Channel, Completion, Lane, Request, Slot, Store, SwapAddr};
+use far_store_contract as contract;
+use far_verbs::{Buffer, Counts, Device, QueuePair, Target, Verb};
 
 const ADDRESS: [u8; 4] = [192, 0, 2, 1];
 const MODES: [&str; 2] = ["chain", "one-sided"];
@@ -40,7 +41,7 @@ fn start(pages: usize, grace: Duration) -> Node {
 
 fn open(node: &Node, mode: &str) -> Box<dyn Store> {
     let url = format!("{}?mode={mode}", node.urls()[0]).parse().unwrap();
-    store::remote::open(&url, &Config { key: key(), ..Config::default() }).unwrap()
+    far_remote::client::open(&url, &Config { key: key(), ..Config::default() }).unwrap()
 }
 
 fn await_no_clients(node: &Node) {
@@ -96,7 +97,7 @@ fn a_one_sided_client_needs_few_verbs_and_no_request() {
         assert_eq!(sends, 0);
         [reads, writes, atomics]
     };
-    // The first of each also reads the states of 256 trays.
+    // The first of each also reads the states of 256 segments.
     assert_eq!(cost(0..1, &|slot| Request::UnmappedStore(slot, PAGE)), [2, 3, 2]);
     assert_eq!(cost(1..64, &|slot| Request::UnmappedStore(slot, PAGE)), [1, 3, 2]);
     assert_eq!(cost(5..6, &|slot| Request::Load(live(slot))), [1, 0, 0]);
@@ -155,7 +156,8 @@ fn only_an_exposed_queue_takes_writes_and_a_dropped_one_exhausts_the_retries() {
     let (local, remote) =
         (Buffer::private(&device, 1).unwrap(), Buffer::writable(&device, 1).unwrap());
     let write = |exposed, dropped: bool| {
-        let [mut near, mut distant] = [false, exposed].map(|it| Queue::new(&device, it).unwrap());
+        let [mut near, mut distant] =
+            [false, exposed].map(|it| QueuePair::new(&device, it).unwrap());
         near.connect(distant.describe(vec![remote.registration.window()]), Duration::from_secs(1))
             .unwrap();
         distant.connect(near.describe(Vec::new()), Duration::from_secs(1)).unwrap();

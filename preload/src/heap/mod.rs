@@ -7,10 +7,10 @@ mod small;
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
+use far_config::{Config, DEFAULT_MIN_SIZE};
 use far_sys::addr::{PageNo, Run};
 use far_sys::heap::RuntimeHeap;
 use far_sys::thread;
-use libfar::config::{Config, DEFAULT_MIN_SIZE};
 use libfar::runtime;
 use libfar::space::region::{LARGE_OBJECTS, SMALL_OBJECTS};
 

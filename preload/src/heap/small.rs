@@ -5,8 +5,8 @@ use std::cell::Cell;
 use std::ffi::c_void;
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize, Ordering::Relaxed};
 
+use far_config::DEFAULT_MIN_SIZE;
 use far_sys::gate::Undisturbed;
-use libfar::config::DEFAULT_MIN_SIZE;
 use libfar::runtime;
 use libfar::space::MODEST;
 use libmimalloc_sys as mi;

@@ -3,8 +3,8 @@
 use std::collections::BTreeSet;
 use std::fs;
 
+use far_config::{JOB_VARIABLE, KEY_VARIABLE, OPTIONS};
 use far_tests::{Job, far, repository, run};
-use libfar::config::{JOB_VARIABLE, KEY_VARIABLE, OPTIONS};
 
 use crate::{keep, top_of};
 

@@ -3,9 +3,10 @@
 use std::thread::{scope, sleep};
 use std::time::{Duration, Instant};
 
+use far_config::Config;
+use far_store_contract as contract;
 use far_tests::{artifact, eventually, program};
-use libfar::config::Config;
-use libfar::store::{self, contract};
+use libfar::store;
 use nix::sys::signal::Signal;
 
 use crate::rig::*;

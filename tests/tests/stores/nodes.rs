@@ -61,7 +61,9 @@ fn clients_killed_in_the_middle_of_paging_leave_nothing() {
                     killpg(job.pid(), Signal::SIGKILL).unwrap();
                 },
             );
-            eventually("its burial", || node.status()["clients"][1].is_null().then_some(()));
+            eventually("its pages to be freed", || {
+                node.status()["clients"][1].is_null().then_some(())
+            });
         }
     });
     bystander.paged();
@@ -69,7 +71,7 @@ fn clients_killed_in_the_middle_of_paging_leave_nothing() {
 }
 
 #[test]
-fn a_killed_client_and_one_that_is_cut_off_are_buried_in_time() {
+fn a_killed_client_and_one_that_is_cut_off_are_reclaimed_in_time() {
     enter_private_network();
     let node = Node::on_own_host("--size 32M");
     for cut_off in [false, true] {
@@ -82,7 +84,7 @@ fn a_killed_client_and_one_that_is_cut_off_are_buried_in_time() {
             }
             let died = Instant::now();
             node.await_emptiness();
-            println!("cut off: {cut_off}, buried after {:?}", died.elapsed());
+            println!("cut off: {cut_off}, reclaimed after {:?}", died.elapsed());
             assert!(died.elapsed() < PROMISED);
             node.plug(true);
         });
@@ -93,7 +95,7 @@ fn a_killed_client_and_one_that_is_cut_off_are_buried_in_time() {
 }
 
 #[test]
-fn a_stopped_client_keeps_its_memory_and_its_patience() {
+fn a_stopped_client_keeps_its_memory_and_blames_no_node() {
     let node = Node::start("--size 64M --grace 1s");
     scope(|scope| {
         for url in [&node.tcp, &node.shm] {

@@ -3,9 +3,10 @@
 use std::thread::sleep;
 use std::time::Duration;
 
+use far_config::Config;
+use far_store_contract as contract;
 use far_tests::{Cases, eventually, program};
-use libfar::config::Config;
-use libfar::store::{self, contract};
+use libfar::store;
 use nix::sys::signal::{Signal, kill, killpg};
 
 use crate::rig::*;
@@ -87,16 +88,17 @@ fn snapshots_are_deleted_while_the_job_runs() {
     let config =
         [("FAR_STORE", &*redis.url), ("FAR_TIMEOUT", "1h")].map(|(a, b)| (a.into(), b.into()));
     let parent = store::open(&Config::from_variables(config).unwrap()).unwrap();
-    let (page, mut channel) = (contract::page(0), parent.channel(store::Lane::Background).unwrap());
-    let slots = || (0..200).map(store::Slot);
+    let (page, mut channel) =
+        (contract::page(0), parent.channel(far_store::Lane::Background).unwrap());
+    let slots = || (0..200).map(far_store::Slot);
     channel.execute(
-        &Vec::from_iter(slots().map(|it| store::Request::UnmappedStore(it, &page))),
+        &Vec::from_iter(slots().map(|it| far_store::Request::UnmappedStore(it, &page))),
         &mut |_| panic!(),
     );
     let child = parent.inherit(parent.snapshot().unwrap()).unwrap();
     let dropped = slots()
         .take(150)
-        .map(|slot| store::Request::Invalidate(store::SwapAddr { slot, frozen: true }));
+        .map(|slot| far_store::Request::Invalidate(far_store::SwapAddr { slot, frozen: true }));
     channel.execute(&Vec::from_iter(dropped), &mut |_| panic!());
     parent.maintain();
     assert_eq!(redis.fields(), 200 + 2, "the child needs them");

@@ -4,10 +4,12 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::thread::{scope, sleep};
 use std::time::Duration;
 
+use far_config::Config;
+use far_store::lines::{Atomic, LineOp, LineReply, LineRequest};
+use far_store::{Lane, Request, Slot, Store, SwapAddr};
+use far_store_contract as contract;
 use far_tests::{Cases, eventually, program};
-use libfar::config::Config;
-use libfar::store::lines::{Atomic, LineOp, LineReply, LineRequest};
-use libfar::store::{self, Lane, Request, Slot, Store, SwapAddr, contract};
+use libfar::store;
 use nix::sys::signal::Signal;
 
 use crate::rig::*;
@@ -55,13 +57,13 @@ fn a_dead_shm_node_spoils_neither_a_fork_nor_the_pages_in_its_pool() {
     channel.execute(&[Request::Invalidate(first)], &mut |_| ());
     let mut intact = false;
     channel.execute(&[Request::Load(second)], &mut |completion| {
-        intact = matches!(completion, store::Completion::Loaded { pages, .. } if pages[0] == page);
+        intact = matches!(completion, far_store::Completion::Loaded { pages, .. } if pages[0] == page);
     });
     assert!(intact);
 }
 
 #[test]
-fn mending_owns_up_to_pages_that_have_no_copy_left() {
+fn a_rebuild_reports_pages_that_have_no_copy_left() {
     let nodes = ["--size 16M --grace 100ms"; 4].map(Node::start);
     let job = job(&format!("{} --replicas 2 --timeout 1s", stores(&nodes)));
     let outcome = job.run_while(program("keeper.c"), &["16", "idle"], |running| {

@@ -14,10 +14,10 @@ use nix::errno::Errno;
 
 use super::write_back::Writer;
 use super::{adjacent, discard, run_of};
-use crate::config::Bytes;
 use crate::pager::Pager;
 use crate::pager::entry::Flag;
 use crate::pager::table::Claim;
+use far_config::Bytes;
 use far_sys::addr::{Page, PageNo, Run};
 use far_sys::inspect::{Grip, Inspector, Presence};
 use far_sys::mapping::Mapping;

@@ -20,8 +20,8 @@ use super::entry::{Entry, Flag};
 use super::fetch::Job;
 use super::table::Claim;
 use super::{Pager, StartError};
-use crate::policy::{Place, Prefetch, Victims};
 use crate::stats::Counter;
+use far_policy::{Place, Prefetch, Victims};
 use far_sys::addr::{PageNo, Run, WINDOW_PAGES};
 use far_sys::{descriptors, mm};
 

@@ -4,7 +4,7 @@ use crate::pager::Pager;
 use crate::pager::entry::{Entry, Flag};
 use crate::pager::table::Claim;
 use crate::stats::Counter;
-use crate::store::{Channel, Completion, Lane, Request, StoreError};
+use far_store::{Channel, Completion, Lane, Request, StoreError};
 use far_sys::addr::Page;
 use far_sys::diag;
 

@@ -12,9 +12,9 @@ use super::relay::Relay;
 use crate::pager::fault::give_up;
 use crate::pager::table::Claim;
 use crate::stats::Counter;
-use crate::store::lines::{LineReply, LineRequest};
-use crate::store::{Lane, StoreError, SwapAddr};
 use crate::twin::{Action, Cell, Op};
+use far_store::lines::{LineReply, LineRequest};
+use far_store::{Lane, StoreError, SwapAddr};
 use far_sys::addr::PageNo;
 
 /// How long it polls after a batch, since the next is likely to come before it could be woken.

@@ -14,12 +14,12 @@ use super::Lines;
 use crate::pager::Pager;
 use crate::pager::entry::{Entry, Flag};
 use crate::pager::routes::{self, Route};
-use crate::policy::Place;
-use crate::store::lines::{LINE_WORDS, MappedPages};
 use crate::twin::lease::{Lease, Sequence, Sequences, Term};
 use crate::twin::protocol::{self, Bus, Mode, Side};
 use crate::twin::resident::Mappings;
 use crate::twin::{Action, Batch, Cell, Op};
+use far_policy::Place;
+use far_store::lines::{LINE_WORDS, MappedPages};
 use far_sys::addr::PageNo;
 
 /// How many lines of a batch are on their way to the processor at once.

@@ -6,10 +6,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use nix::errno::Errno;
 
 use crate::pager::Pager;
-use crate::policy::Place;
 use crate::stats::Counter;
 use crate::twin::Batch;
 use crate::twin::heat::{Heat, SAMPLE_PERIOD};
+use far_policy::Place;
 use far_sys::addr::PageNo;
 use far_sys::futex::Bell;
 

@@ -16,11 +16,11 @@ use std::sync::atomic::Ordering::{Acquire, Release};
 
 use super::entry::{Entry, Flag};
 use super::{Pager, StartError};
-use crate::store::SwapAddr;
 use crate::twin::lease::Sequences;
 use crate::twin::protocol::Mode;
 use crate::twin::resident::{Chart, Charted, Mappings};
 use crate::twin::{Action, Batch, Cell};
+use far_store::SwapAddr;
 use far_sys::futex::Bell;
 use far_sys::mapping::Mapping;
 use far_sys::mm::{self, Hint};

@@ -4,10 +4,10 @@
 use far_emul::mec::{LoadValueCache, Lookup, Ticket};
 use rustc_hash::FxHashMap;
 
-use crate::store::lines::{Line, LineOp, LineReply, LineReport, LineRequest};
-use crate::store::{Channel, SwapAddr};
 use crate::twin::Cell;
 use crate::twin::protocol::{self, Bus, Side};
+use far_store::lines::{Line, LineOp, LineReply, LineReport, LineRequest};
+use far_store::{Channel, SwapAddr};
 
 /// The lines that one gather has in flight, at most.
 const AT_ONCE: usize = super::desk::PLACES;

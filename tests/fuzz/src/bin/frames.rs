@@ -6,20 +6,22 @@
 use std::sync::LazyLock;
 
 use far_sys::addr::{PAGE_SIZE, Page};
-use libfar::store::odrp::{Call, Caller, Chain, ClientId, Engine, Geometry, Ledger, Recycle};
-use libfar::store::wire::frame::{self, Frame, Parsed, Record, Reply};
-use libfar::store::{Request, Slot, SwapAddr};
+use far_remote::odrp::{Call, Caller, Chain, ClientId, Engine, Geometry, Recycle};
+use far_node::PoolManager;
+use far_remote::wire::frame;
+use far_remote::wire::frame::{Frame, Parsed, Record, Reply};
+use far_store::{Request, Slot, SwapAddr};
 
 const PAGES: usize = 4;
 const VICTIM: ClientId = ClientId(0);
 const SENDER: ClientId = ClientId(1);
 
-static LEDGER: LazyLock<Ledger> = LazyLock::new(|| {
-    let ledger = Ledger::create(Geometry { pages: PAGES }).unwrap();
+static LEDGER: LazyLock<PoolManager> = LazyLock::new(|| {
+    let manager = PoolManager::create(Geometry { pages: PAGES }).unwrap();
     let store = Request::UnmappedStore(Slot(0), &Page::ZERO);
-    let (call, _) = Caller::new(ledger.pool().geometry(), VICTIM).call(&store).unwrap();
-    Engine::new(VICTIM, 1).run(ledger.pool(), &call, Some(&[0; PAGE_SIZE])).unwrap();
-    ledger
+    let (call, _) = Caller::new(manager.pool().geometry(), VICTIM).call(&store).unwrap();
+    Engine::new(VICTIM, 1).run(manager.pool(), &call, Some(&[0; PAGE_SIZE])).unwrap();
+    manager
 });
 
 fn check_round_trip(frame: &Frame<'_>) {
@@ -68,7 +70,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         assert!(bytes.len() < length && length <= frame::MAX_BYTES);
     }
     if laps != [0; Chain::ALL.len()] {
-        LEDGER.bury(SENDER, Vec::new());
+        LEDGER.reclaim(SENDER, Vec::new());
         assert_eq!(pool.free().pages().count(), PAGES - 1);
     }
 });

@@ -5,8 +5,8 @@
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
-use libfar::config::{Bytes, Config, OPTIONS};
-use libfar::replay::{Contender, Trace};
+use far_config::{Bytes, Config, OPTIONS};
+use far_policy::replay::{Contender, Trace};
 
 const HEADER: &[u8] = b"FARTRACE\x01\0\0\0\0\0\0\0\0\0\0\x01\0\0\0\0\0\0\0\0\0\0\0\0";
 

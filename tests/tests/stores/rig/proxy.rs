@@ -15,7 +15,7 @@ pub enum Direction {
 }
 
 #[derive(Default)]
-struct Mischief {
+struct Faults {
     /// How many bits are still to be flipped in each direction.
     flips: [AtomicUsize; 2],
     /// A connection is cut after up to this many bytes one way, unless it is zero.
@@ -26,29 +26,28 @@ struct Mischief {
 
 pub struct Proxy {
     pub url: String,
-    mischief: Arc<Mischief>,
+    faults: Arc<Faults>,
 }
 
 impl Proxy {
     pub fn to(url: &str) -> Self {
         let (scheme, server) = url.split_once("://").map(|(a, b)| (a, b.to_owned())).unwrap();
-        let (listener, mischief) =
-            (TcpListener::bind("127.0.0.1:0").unwrap(), Arc::<Mischief>::default());
+        let (listener, faults) =
+            (TcpListener::bind("127.0.0.1:0").unwrap(), Arc::<Faults>::default());
         let proxy = Self {
             url: format!("{scheme}://{}", listener.local_addr().unwrap()),
-            mischief: mischief.clone(),
+            faults: faults.clone(),
         };
         thread::spawn(move || {
             for (seed, client) in (0..).step_by(2).zip(listener.incoming().flatten()) {
                 let Ok(server) = TcpStream::connect(&server) else { continue };
-                mischief.connections.lock().unwrap().push(client.try_clone().unwrap());
+                faults.connections.lock().unwrap().push(client.try_clone().unwrap());
                 for (direction, ends) in [
                     (Direction::ToServer, [&client, &server]),
                     (Direction::ToClient, [&server, &client]),
                 ] {
-                    let (ends, mischief) =
-                        (ends.map(|end| end.try_clone().unwrap()), mischief.clone());
-                    thread::spawn(move || mischief.relay(ends, direction, seed + direction as u64));
+                    let (ends, faults) = (ends.map(|end| end.try_clone().unwrap()), faults.clone());
+                    thread::spawn(move || faults.relay(ends, direction, seed + direction as u64));
                 }
             }
         });
@@ -57,21 +56,21 @@ impl Proxy {
 
     /// Flips one bit of the next page of `keeper.c`.
     pub fn flip_a_bit(&self, direction: Direction) {
-        self.mischief.flips[direction as usize].fetch_add(1, SeqCst);
+        self.faults.flips[direction as usize].fetch_add(1, SeqCst);
     }
 
     /// From now on, cuts each new connection at some byte within `bytes`.
     pub fn cut_within(&self, bytes: usize) {
-        self.mischief.lifetime.store(bytes, SeqCst);
+        self.faults.lifetime.store(bytes, SeqCst);
     }
 
     pub fn cut_all(&self) {
-        self.mischief.connections.lock().unwrap().drain(..).for_each(|end| cut(&end));
+        self.faults.connections.lock().unwrap().drain(..).for_each(|end| cut(&end));
     }
 
     /// How many connections have been cut in the middle of their traffic.
     pub fn cuts(&self) -> usize {
-        self.mischief.cuts.load(SeqCst)
+        self.faults.cuts.load(SeqCst)
     }
 }
 
@@ -80,7 +79,7 @@ fn cut(end: &TcpStream) {
     let _ = end.shutdown(Shutdown::Both);
 }
 
-impl Mischief {
+impl Faults {
     fn relay(&self, [mut from, mut to]: [TcpStream; 2], direction: Direction, seed: u64) {
         const HANDSHAKE: usize = 1000;
         let mut left = match self.lifetime.load(SeqCst) {

@@ -1,0 +1,133 @@
+//! What the policy remembers of each page, in four bytes, whether the page is local or not.
+
+use std::cell::Cell;
+
+use rustc_hash::FxHashMap;
+
+use far_sys::addr::{PageNo, WINDOW_PAGES, WindowNo};
+
+/// Why a page is local.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Class {
+    /// It is not, as far as the policy knows.
+    Away,
+    /// The same, but it left as a random page, and its stamp says when.
+    Swept,
+    /// A stream fetched it and has yet to reach it.
+    Prefetched,
+    /// It was local already, and a stream is about to reach it.
+    Expected,
+    /// A stream fetched it and has passed it.
+    Passed,
+    /// A stream has passed it, but did not have to fetch it or has earned its keep.
+    Kept,
+    /// It was used outside any stream.
+    Random,
+}
+
+impl Class {
+    pub(super) fn is_away(self) -> bool {
+        matches!(self, Self::Away | Self::Swept)
+    }
+
+    pub(super) fn is_streamed(self) -> bool {
+        matches!(self, Self::Passed | Self::Kept)
+    }
+}
+
+/// What a note's word has left after three bits of class and two of credit.
+const STAMP_BITS: u32 = 27;
+/// Stamps count in sixteens, so that they wrap only after 8 TiB of pages have been used.
+const STAMP_SHIFT: u32 = 4;
+/// The most that those two bits hold.
+pub(super) const MAX_CREDIT: u8 = 3;
+
+#[derive(Clone, Copy)]
+pub(super) struct Note {
+    pub class: Class,
+    /// How many turns of the evictor's hand the page may sit out.
+    pub credit: u8,
+    /// The clock at its last known use, or zero.
+    pub used_at: u64,
+}
+
+impl Note {
+    /// A page whose stream ended short of it keeps a credit, as another stream may yet use it.
+    pub(super) fn is_unused_prefetch(self) -> bool {
+        self.class == Class::Prefetched
+            || matches!(self.class, Class::Kept | Class::Expected) && self.credit > 0
+    }
+}
+
+pub(super) struct History {
+    /// Where each window's notes are.
+    places: FxHashMap<WindowNo, usize>,
+    #[allow(clippy::vec_box, reason = "a flat vector would keep up to twice its size in RAM")]
+    notes: Vec<Box<[u32; WINDOW_PAGES]>>,
+    /// The latest lookup, which is nearly always the next one too.
+    latest: Cell<Option<(WindowNo, usize)>>,
+    /// Counts the pages that were seen or inferred to be used.
+    clock: u64,
+}
+
+impl History {
+    pub(super) fn new() -> Self {
+        let (places, notes, latest) = Default::default();
+        Self { places, notes, latest, clock: 1 << STAMP_SHIFT }
+    }
+
+    pub(super) fn clock(&self) -> u64 {
+        self.clock
+    }
+
+    /// About how many pages the program has used.
+    pub(super) fn footprint(&self) -> usize {
+        self.notes.len() * WINDOW_PAGES
+    }
+
+    pub(super) fn tick(&mut self) -> u64 {
+        self.clock += 1;
+        self.clock
+    }
+
+    pub(super) fn class(&self, page: PageNo) -> Class {
+        self.get(page).class
+    }
+
+    #[inline]
+    fn find(&self, window: WindowNo) -> Option<usize> {
+        if self.latest.get().is_none_or(|(latest, _)| latest != window) {
+            self.latest.set(Some((window, *self.places.get(&window)?)));
+        }
+        self.latest.get().map(|(_, place)| place)
+    }
+
+    #[inline]
+    pub(super) fn get(&self, page: PageNo) -> Note {
+        use Class::*;
+        let word = self.find(page.window()).map_or(0, |at| self.notes[at][page.index_in_window()]);
+        let (stamp, now) = (u64::from(word >> 5), self.clock >> STAMP_SHIFT);
+        let age = now.wrapping_sub(stamp) % (1 << STAMP_BITS);
+        Note {
+            class: [Away, Swept, Prefetched, Expected, Passed, Kept, Random][word as usize & 7],
+            credit: (word >> 3) as u8 & MAX_CREDIT,
+            used_at: if stamp == 0 { 0 } else { now.saturating_sub(age) << STAMP_SHIFT },
+        }
+    }
+
+    #[inline]
+    pub(super) fn set(&mut self, page: PageNo, note: Note) {
+        let at = self.find(page.window()).unwrap_or_else(|| {
+            self.places.insert(page.window(), self.notes.len());
+            self.notes.push(Box::new([0; WINDOW_PAGES]));
+            self.notes.len() - 1
+        });
+        let stamp = (note.used_at >> STAMP_SHIFT) as u32;
+        self.notes[at][page.index_in_window()] =
+            stamp << 5 | u32::from(note.credit) << 3 | note.class as u32;
+    }
+
+    pub(super) fn set_class(&mut self, page: PageNo, class: Class) {
+        self.set(page, Note { class, ..self.get(page) });
+    }
+}

@@ -1,0 +1,17 @@
+//! What a memory node and its clients say to each other.
+//!
+//! Every connection starts with a [`handshake`], in which the client gives its [`Intent`]. A
+//! process has one control connection, whose end tells the node of its death, and one connection
+//! for each channel, which carries [`frame`]s.
+
+pub mod frame;
+pub mod handshake;
+mod message;
+
+pub use message::{
+    Answer, Attach, ClientStatus, Control, Identity, Intent, Mode, Peer, RdmaOffer, RdmaUse,
+    Status, Terms, Ticket,
+};
+
+/// Changes whenever an older peer would misread anything, the layout of the pool included.
+pub const VERSION: u32 = 1;

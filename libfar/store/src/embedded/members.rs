@@ -1,0 +1,123 @@
+//! Which processes share a pool, and which of them have died.
+//!
+//! Each member holds a record lock on one byte of the backing file. The kernel drops it on any
+//! kind of exit and on exec, so whoever can take a member's lock may reclaim that member.
+
+use std::fs::File;
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::os::unix::net::UnixStream;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::SeqCst;
+
+use nix::errno::Errno;
+use nix::fcntl::{FcntlArg, fcntl};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+
+use far_sys::descriptors;
+use far_sys::mapping::Mapping;
+
+pub(super) const MAX_MEMBERS: usize = 4096;
+
+const VACANT: u32 = 0;
+/// Has tables, but no process to hold its lock yet.
+const RESERVED: u32 = 1;
+const JOINED: u32 = 2;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct MemberId(pub usize);
+
+/// A parent's watch over a child that has yet to join.
+pub(super) struct PendingChild {
+    pub child: MemberId,
+    /// Hangs up when the child has joined, has died, or was never made.
+    socket: OwnedFd,
+    state: u32,
+}
+
+/// A state word for each member: one of the constants, under a count of reuses.
+pub(super) struct Members(Mapping<AtomicU32>);
+
+fn phase(state: u32) -> u32 {
+    state % 4
+}
+
+impl Members {
+    pub(super) fn new() -> Result<Self, Errno> {
+        Mapping::shared(MAX_MEMBERS).map(Self)
+    }
+
+    pub(super) fn reserve(&self) -> Option<MemberId> {
+        let next =
+            |state: u32| (phase(state) == VACANT).then_some(state.wrapping_add(4 + RESERVED));
+        self.0
+            .iter()
+            .position(|state| state.fetch_update(SeqCst, SeqCst, next).is_ok())
+            .map(MemberId)
+    }
+
+    /// Makes a place for a child, which holds the returned socket until it has joined. The file
+    /// goes through the socket, because closing a duplicate of it here would drop this member's
+    /// lock.
+    pub(super) fn expect_child(&self, file: &File) -> io::Result<(PendingChild, OwnedFd)> {
+        let (ours, theirs) = UnixStream::pair()?;
+        descriptors::send(ours.as_fd(), None, &[0], &[file.as_raw_fd()])?;
+        let crowded = || io::Error::other(format!("{MAX_MEMBERS} processes share it already"));
+        let child = self.reserve().ok_or_else(crowded)?;
+        Ok((
+            PendingChild { child, socket: ours.into(), state: self.0[child.0].load(SeqCst) },
+            theirs.into(),
+        ))
+    }
+
+    pub(super) fn join(&self, id: MemberId, file: &File) -> io::Result<()> {
+        // Whoever reclaimed the last member in this place may not have let go yet.
+        fcntl(file, FcntlArg::F_SETLKW(&byte_lock(id, libc::F_WRLCK)))?;
+        self.0[id.0].fetch_add(JOINED - RESERVED, SeqCst);
+        Ok(())
+    }
+
+    /// Whether the child has joined or is gone. A child that never joined is left looking like one
+    /// that died.
+    pub(super) fn settle(&self, pending: &PendingChild) -> bool {
+        let mut socket = [PollFd::new(pending.socket.as_fd(), PollFlags::POLLIN)];
+        let over = poll(&mut socket, PollTimeout::ZERO) == Ok(1);
+        if over {
+            let joined = pending.state - RESERVED + JOINED;
+            let _ = self.0[pending.child.0].compare_exchange(pending.state, joined, SeqCst, SeqCst);
+        }
+        over
+    }
+
+    /// Calls `reclaim` for each dead member and makes its place vacant. If the caller dies
+    /// meanwhile, the next one takes over.
+    pub(super) fn reclaim_dead(
+        &self,
+        me: MemberId,
+        file: &File,
+        mut reclaim: impl FnMut(MemberId),
+    ) {
+        let lock = |id, kind| fcntl(file, FcntlArg::F_SETLK(&byte_lock(id, kind))).is_ok();
+        for (id, state) in (0..).map(MemberId).zip(self.0.iter()) {
+            let joined = || phase(state.load(SeqCst)) == JOINED;
+            if id != me && joined() && lock(id, libc::F_WRLCK) {
+                if joined() {
+                    reclaim(id);
+                    state.fetch_sub(JOINED - VACANT, SeqCst);
+                }
+                lock(id, libc::F_UNLCK);
+            }
+        }
+    }
+}
+
+/// The child's descriptor of the backing file.
+pub(super) fn file_from(socket: &OwnedFd) -> io::Result<File> {
+    let file = descriptors::receive(socket.as_fd(), &mut [0])?.pop();
+    file.map(File::from).ok_or_else(|| Errno::EMFILE.into())
+}
+
+fn byte_lock(id: MemberId, kind: i32) -> libc::flock {
+    let (l_type, l_whence) = (kind as i16, libc::SEEK_SET as i16);
+    libc::flock { l_type, l_whence, l_start: id.0 as i64, l_len: 1, l_pid: 0 }
+}
