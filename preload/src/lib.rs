@@ -9,6 +9,7 @@ mod heap;
 mod io;
 mod mapping;
 mod next;
+mod pins;
 mod process;
 mod start;
 

@@ -3,6 +3,7 @@
 //! Before [`init`], on the runtime's own threads, and in a child made behind libc's back, nothing
 //! here takes effect: allocations are declined and system calls go straight to the kernel.
 
+mod buffers;
 pub mod explicit;
 mod fork;
 pub mod job;
@@ -13,16 +14,18 @@ pub mod standalone;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicPtr, Ordering};
 
+use buffers::hold;
+pub use buffers::{Buffers, needs_holds};
 pub use fork::{after_fork_in_child, after_fork_in_parent, before_fork};
 pub use memory_calls::memory_call;
 
-use crate::pager::{Hold, Pager};
+use crate::pager::Pager;
 use crate::space::{Allocation, Space};
 use crate::stats::Stats;
 use far_config::Config;
 use far_sys::addr::Run;
 use far_sys::gate::{self, Gate};
-use far_sys::{glibc, thread};
+use far_sys::glibc;
 
 /// Locked only inside the gate, so never waited for and never held across a fork.
 static SPACE: Mutex<Option<Space>> = Mutex::new(None);
@@ -112,41 +115,4 @@ pub fn brk(old: usize, new: usize, move_break: impl FnOnce() -> bool + Copy) -> 
 /// Keeps far pages in RAM for as long as they are mapped.
 pub fn pin(run: Run) {
     with_space(move |space| space.pin(run));
-}
-
-/// Whether the buffers of system calls must be held with [`Buffers`].
-#[inline]
-pub fn needs_holds() -> bool {
-    pager().is_some_and(Pager::user_mode_only) && !thread::is_inside()
-}
-
-/// Buffers that stay in RAM until this is dropped, for a system call that cannot fault.
-#[derive(Default)]
-pub struct Buffers {
-    holds: [Option<Hold>; 16],
-}
-
-impl Buffers {
-    /// Brings in a buffer that the kernel will read, or `write` to.
-    pub fn add(&mut self, run: Run, write: bool) {
-        let Some(pager) = pager().filter(|_| !run.is_empty() && run.start.0 > 0) else { return };
-        match &mut self.holds {
-            [.., Some(last)] => last.widen(run),
-            holds => {
-                *holds.iter_mut().find(|hold| hold.is_none()).expect("the last is free") =
-                    pager.hold(run)
-            }
-        }
-        if !run.pages().all(|page| pager.is_ready(page, write)) {
-            with_space(move |space| space.bring_in([run], write));
-        }
-    }
-}
-
-fn hold(run: Run, write: bool) -> Buffers {
-    let mut buffers = Buffers::default();
-    if needs_holds() {
-        buffers.add(run, write);
-    }
-    buffers
 }
