@@ -9,6 +9,7 @@ mod processes;
 mod replay;
 mod run;
 mod serve;
+mod setup;
 mod shared_flags;
 mod status;
 mod top;
@@ -32,6 +33,8 @@ enum Command {
     Run(run::Args),
     /// Check that this machine and a store are fit to run jobs
     Doctor(doctor::Args),
+    /// Give a user or a group the access to userfaultfd that root has
+    Setup(setup::Args),
     /// Watch the running jobs
     Top(top::Args),
     /// Change the budget of a running job
@@ -64,6 +67,7 @@ fn main() -> ExitCode {
     let result = match cli.command {
         Command::Run(args) => run::main(args),
         Command::Doctor(args) => doctor::main(args),
+        Command::Setup(args) => setup::main(args),
         Command::Top(args) => top::main(args),
         Command::Limit(args) => limit::main(args),
         Command::Serve(args) => serve::main(args),

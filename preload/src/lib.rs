@@ -5,12 +5,14 @@
 #![allow(clippy::missing_safety_doc)]
 
 mod api;
+mod detours;
 mod heap;
 mod io;
 mod mapping;
 mod next;
 mod pins;
 mod process;
+mod signals;
 mod start;
 
 #[global_allocator]

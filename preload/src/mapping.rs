@@ -20,7 +20,7 @@ macro_rules! wrappers {
         #[unsafe(no_mangle)]
         unsafe extern "C" fn $name(a: usize, b: usize, c: usize, d: usize, e: usize, f: usize) -> usize {
             // SAFETY: the caller's.
-            to_c(unsafe { runtime::memory_call(libc::$number, [a, b, c, d, e, f]) }.expect("one of ours"))
+            unsafe { system_call(libc::$number, [a, b, c, d, e, f]) }
         }
     )*};
 }
@@ -99,10 +99,9 @@ unsafe fn system_call(number: i64, args: [usize; 6]) -> usize {
     let number = if ends_process { libc::SYS_exit_group } else { number };
     // SAFETY: the caller's.
     unsafe {
-        match runtime::memory_call(number, args) {
-            Some(result) => to_c(result),
-            None => io::by_number(number, args, |args| to_c(raw::syscall(number, args))),
-        }
+        let issue =
+            |args| runtime::memory_call(number, args).unwrap_or_else(|| raw::syscall(number, args));
+        to_c(io::by_number(number, args, issue))
     }
 }
 

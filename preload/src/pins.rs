@@ -1,42 +1,70 @@
-//! Memory that the kernel touches at a moment when it cannot wait for a page.
+//! Memory that the kernel touches when a thread exits. That is too late for a fault, whoever the
+//! user is.
 
 use far_sys::addr::Run;
-use libfar::runtime;
 
+use crate::io::pin;
 use crate::next::Next;
 
 /// Covers a thread's control block, which lies at the top of its stack.
 const CONTROL_BLOCK_BYTES: usize = 8 << 10;
 
-/// The kernel writes to the control block of a thread that exits, too late for it to fault.
+static SET_STACK: Next = Next::new(c"pthread_attr_setstack");
+static INIT_MUTEX: Next = Next::new(c"pthread_mutex_init");
+static CLONE: Next = Next::new(c"clone");
+
+/// The control block has the thread's id and the head of its list of robust mutexes.
 #[unsafe(no_mangle)]
 unsafe extern "C" fn pthread_attr_setstack(attributes: usize, stack: usize, bytes: usize) -> i32 {
-    static NEXT: Next = Next::new(c"pthread_attr_setstack");
     let pinned = CONTROL_BLOCK_BYTES.min(bytes);
-    runtime::pin(Run::covering(stack.saturating_add(bytes - pinned), pinned));
+    pin(Run::covering(stack.saturating_add(bytes - pinned), pinned));
     // SAFETY: the caller's.
-    unsafe { NEXT.call([attributes, stack, bytes]) as i32 }
+    unsafe { SET_STACK.call([attributes, stack, bytes]) as i32 }
 }
 
+/// The kernel marks each robust mutex that the thread holds, and stops at one that it cannot reach.
+/// Nor can it wait for the word of a mutex that inherits priority.
 #[unsafe(no_mangle)]
-unsafe extern "C" fn sigaltstack(stack: *const libc::stack_t, previous: usize) -> i32 {
-    static NEXT: Next = Next::new(c"sigaltstack");
+unsafe extern "C" fn pthread_mutex_init(
+    mutex: usize,
+    attributes: *const libc::pthread_mutexattr_t,
+) -> i32 {
+    let (mut robustness, mut protocol) = (libc::PTHREAD_MUTEX_STALLED, libc::PTHREAD_PRIO_NONE);
     // SAFETY: the caller's.
     unsafe {
-        if let Some(stack) = stack.as_ref().filter(|_| runtime::needs_holds()) {
-            runtime::pin(Run::covering(stack.ss_sp as usize, stack.ss_size));
+        if !attributes.is_null() {
+            libc::pthread_mutexattr_getrobust(attributes, &mut robustness);
+            libc::pthread_mutexattr_getprotocol(attributes, &mut protocol);
         }
-        NEXT.call([stack as usize, previous]) as i32
+        if robustness == libc::PTHREAD_MUTEX_ROBUST || protocol == libc::PTHREAD_PRIO_INHERIT {
+            pin(Run::covering(mutex, size_of::<libc::pthread_mutex_t>()));
+        }
+        INIT_MUTEX.jump(mutex, attributes as usize) as i32
     }
 }
 
-/// stdio passes this buffer to the kernel by calls that we cannot see.
+/// The kernel clears the child's id, and wakes whoever waits on it. Its writes of the ids at the
+/// start cannot be given a detour.
 #[unsafe(no_mangle)]
-unsafe extern "C" fn setvbuf(stream: usize, buffer: usize, mode: usize, bytes: usize) -> i32 {
-    static NEXT: Next = Next::new(c"setvbuf");
-    if runtime::needs_holds() {
-        runtime::pin(Run::covering(buffer, bytes));
-    }
+unsafe extern "C" fn clone(
+    body: usize,
+    stack: usize,
+    flags: i32,
+    argument: usize,
+    parent_id: usize,
+    tls: usize,
+    child_id: usize,
+) -> i32 {
+    type Clone = unsafe extern "C" fn(usize, usize, i32, usize, usize, usize, usize) -> i32;
+    let uses = |some: i32, id: usize| {
+        Run::covering(id, if flags & some != 0 { size_of::<libc::pid_t>() } else { 0 })
+    };
+    pin(uses(libc::CLONE_PARENT_SETTID | libc::CLONE_PIDFD, parent_id));
+    pin(uses(libc::CLONE_CHILD_SETTID | libc::CLONE_CHILD_CLEARTID, child_id));
     // SAFETY: the caller's.
-    unsafe { NEXT.call([stream, buffer, mode, bytes]) as i32 }
+    unsafe {
+        std::mem::transmute::<*mut std::ffi::c_void, Clone>(CLONE.resolve())(
+            body, stack, flags, argument, parent_id, tls, child_id,
+        )
+    }
 }

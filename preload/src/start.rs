@@ -30,6 +30,7 @@ fn begin() {
     std::panic::set_hook(Box::new(|panic| diag::fatal(format_args!("internal error: {panic}"))));
     process::register_fork_handlers();
     io::resolve();
+    crate::detours::begin();
     mapping::resolve();
     let config = configure().unwrap_or_else(|error| {
         diag::warn(error);

@@ -58,3 +58,29 @@ CASE(paths_and_structures) {
   push_out(p, BIG);
   CHECK(open(p + PAGE - 4, O_RDONLY) >= 0 && getcwd(p + 2 * MIB, PAGE) && getrandom(p + 3 * MIB, 256, 0) == 256);
 }
+
+// iostreams write this way.
+CASE(long_vectors_stay_within_the_budget) {
+  char *from = big(1), *to = big(2), head[8] = "", tail[8];
+  int fd = scratch_file(0);
+  CHECK(writev(fd, (struct iovec[]){{head, 8}, {from, BIG}, {NULL, 0}, {"the end", 8}}, 4) == BIG + 16);
+  CHECK(preadv(fd, (struct iovec[]){{to, 3}, {to + 3, BIG - 3}, {tail, 8}}, 3, 8) == BIG + 8);
+  CHECK(holds(to, 0, BIG, 1) && !strcmp(tail, "the end") && (!under_far() || status_kib("VmHWM:") < BIG / 1024));
+}
+
+// Two writers append at once, and neither's record may be cut by the other's.
+CASE(a_long_append_is_not_split) {
+  int fd = scratch_file(O_APPEND);
+  pid_t child = fork();
+  char *p = big(child ? 1 : 2);
+  CHECK(write(fd, p, BIG) == BIG);
+  if (!child) _exit(0);
+  CHECK(status_of(child) == 0 && pread(fd, p, BIG, 0) == BIG && (holds(p, 0, BIG, 1) || holds(p, 0, BIG, 2)));
+}
+
+// Linux 6.1 keeps the write protection of clean pages across mremap.
+CASE(a_grown_block_can_be_read_into) {
+  char *p = big(1), *neighbour = big(2);
+  CHECK(holds(p, 0, BIG, 1) && holds(p, 0, MIB, 1) && (p = realloc(p, 8 * BIG)));
+  CHECK(read(open("/dev/zero", O_RDONLY), p, MIB) == MIB && holds(p, 0, MIB, 0) && holds(neighbour, 0, BIG, 2));
+}

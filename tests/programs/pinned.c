@@ -63,24 +63,27 @@ static int transfer(int operation, int fd, char *p, size_t bytes) {
   return ((struct io_uring_cqe *)(rings + layout.cq_off.cqes))[(*head)++ % layout.cq_entries].res;
 }
 
+// More than the budget, and less than an ordinary user may lock.
+#define LOCKED (6 * MIB)
+
 CASE(registered_buffers) {
   int source = file_holding(1, 0), copy = scratch_file(0);
   char *p = big_map(2), *other = big_map(3);
   open_ring();
-  CHECK(!syscall(SYS_io_uring_register, ring, IORING_REGISTER_BUFFERS, &(struct iovec){p, BIG / 2}, 1));
+  CHECK(!syscall(SYS_io_uring_register, ring, IORING_REGISTER_BUFFERS, &(struct iovec){p, LOCKED}, 1));
   for (int round = 0; round < 2; round++) {
     // Each step comes after enough pressure to evict anything that can be.
-    CHECK(holds(filled(other, 4), 0, BIG, 4) && transfer(IORING_OP_READ_FIXED, source, p, BIG / 2) == BIG / 2);
-    CHECK(holds(filled(other, 5), 0, BIG, 5) && holds(p, 0, BIG / 2, 1));
-    fill(p, 0, BIG / 2, 6 + round);
-    CHECK(holds(filled(other, 8), 0, BIG, 8) && transfer(IORING_OP_WRITE_FIXED, copy, p, BIG / 2) == BIG / 2);
-    CHECK(pread(copy, other, BIG / 2, 0) == BIG / 2 && holds(other, 0, BIG / 2, 6 + round));
-    IN_CHILD(CHECK(holds(p, 0, BIG / 2, 6 + round)));
+    CHECK(holds(filled(other, 4), 0, BIG, 4) && transfer(IORING_OP_READ_FIXED, source, p, LOCKED) == LOCKED);
+    CHECK(holds(filled(other, 5), 0, BIG, 5) && holds(p, 0, LOCKED, 1));
+    fill(p, 0, LOCKED, 6 + round);
+    CHECK(holds(filled(other, 8), 0, BIG, 8) && transfer(IORING_OP_WRITE_FIXED, copy, p, LOCKED) == LOCKED);
+    CHECK(pread(copy, other, LOCKED, 0) == LOCKED && holds(other, 0, LOCKED, 6 + round));
+    IN_CHILD(CHECK(holds(p, 0, LOCKED, 6 + round)));
   }
-  CHECK(transfer(IORING_OP_READ_FIXED, source, p, BIG / 2) == BIG / 2);
+  CHECK(transfer(IORING_OP_READ_FIXED, source, p, LOCKED) == LOCKED);
   CHECK(!syscall(SYS_io_uring_register, ring, IORING_UNREGISTER_BUFFERS, NULL, 0));
   push_out(p, BIG);
-  CHECK(holds(p, 0, BIG / 2, 1) && holds(p, BIG / 2, BIG, 2));
+  CHECK(holds(p, 0, LOCKED, 1) && holds(p, LOCKED, BIG, 2));
 }
 
 CASE(plain_ring_reads) {

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::process::Command;
 
-use crate::{Job, Outcome, program, run};
+use crate::{Job, Outcome, program, repository, run};
 
 /// One such program.
 pub struct Cases {
@@ -11,15 +11,19 @@ pub struct Cases {
     pub program: PathBuf,
     /// Its cases.
     pub names: Vec<String>,
+    /// What it loads from its own directory.
+    pub libraries: Vec<PathBuf>,
 }
 
 impl Cases {
-    /// Compiles a file of `tests/programs`.
+    /// Compiles a file of `tests/programs`, and each that a line `// loads: FILE` in it names.
     pub fn of(file: &str) -> Self {
-        let program = program(file);
+        let text = std::fs::read_to_string(repository().join("tests/programs").join(file)).unwrap();
+        let loaded = text.lines().filter_map(|line| line.strip_prefix("// loads: "));
+        let (libraries, program) = (loaded.map(program).collect(), program(file));
         let listing = run(&mut Command::new(&program)).succeeded().stdout;
         assert!(!listing.is_empty(), "{file} has no cases");
-        Self { program, names: listing.lines().map(str::to_owned).collect() }
+        Self { libraries, program, names: listing.lines().map(str::to_owned).collect() }
     }
 
     fn check(&self, attempt: impl Fn(&str) -> Outcome, passed: impl Fn(&Outcome) -> bool) {
@@ -36,13 +40,16 @@ impl Cases {
         );
     }
 
+    /// Runs one case.
+    pub fn run(&self, job: Job, name: &str) -> Outcome {
+        self.libraries.iter().for_each(|library| _ = job.provide(library));
+        let program = job.provide(&self.program);
+        job.run(program, &[name])
+    }
+
     /// Each case passes in a job of its own, with pages leaving RAM and coming back.
     pub fn pass_under(&self, job: impl Fn() -> Job) {
-        let attempt = |name: &str| {
-            let job = job();
-            let program = job.provide(&self.program);
-            job.run(program, &[name])
-        };
+        let attempt = |name: &str| self.run(job(), name);
         self.check(attempt, |outcome| outcome.status.success() && outcome.stat("pages_in") > 0);
     }
 

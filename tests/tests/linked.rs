@@ -43,7 +43,11 @@ impl Linked {
     fn cases(&self) -> Cases {
         let listing = run(&mut Command::new(&self.program)).succeeded().stdout;
         assert!(!listing.is_empty());
-        Cases { program: self.program.clone(), names: listing.lines().map(str::to_owned).collect() }
+        Cases {
+            program: self.program.clone(),
+            libraries: Vec::new(),
+            names: listing.lines().map(str::to_owned).collect(),
+        }
     }
 
     /// The program on its own, with no preload library.

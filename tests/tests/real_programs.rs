@@ -15,13 +15,13 @@ fn workload(name: &str) -> PathBuf {
 }
 
 /// In `arguments`, `FILE` stands for a copy of `file`.
-fn agrees(jobs: &[fn(&str) -> Job], program: &str, arguments: &str, file: &Path) {
+fn agrees(program: &str, arguments: &str, file: &Path) {
     let with = |file: &Path| arguments.replace("FILE", file.to_str().unwrap());
     let plain =
         run(Command::new("/usr/bin/time").args(["-f", "%M", program]).args(with(file).split(' ')))
             .succeeded();
     let peak_kib: u64 = plain.stderr.lines().last().unwrap().parse().unwrap();
-    for job in jobs {
+    for job in [Job::new, Job::unprivileged] {
         let job = job(&format!("--local {}K", peak_kib / 3));
         let arguments = with(&job.provide(file));
         let outcome = job.run(program, &Vec::from_iter(arguments.split(' '))).paged();
@@ -42,34 +42,29 @@ fn sort() {
     )
     .unwrap();
     std::fs::set_permissions(&file, std::os::unix::fs::PermissionsExt::from_mode(0o644)).unwrap();
-    agrees(&[Job::new, Job::unprivileged], "env", "LC_ALL=C sort -S 1G FILE", file.path());
+    agrees("env", "LC_ALL=C sort -S 1G FILE", file.path());
 }
 
 #[test]
 fn python() {
     for mode in ["dict", "fork", "numpy"] {
-        agrees(
-            &[Job::new, Job::unprivileged],
-            PYTHON,
-            &format!("FILE {mode}"),
-            &workload("heap.py"),
-        );
+        agrees(PYTHON, &format!("FILE {mode}"), &workload("heap.py"));
     }
 }
 
 #[test]
 fn sqlite() {
-    agrees(&[Job::new], "sqlite3", "-batch -init FILE :memory: .quit", &workload("table.sql"));
+    agrees("sqlite3", "-batch -init FILE :memory: .quit", &workload("table.sql"));
 }
 
 #[test]
 fn java() {
-    agrees(&[Job::new], "java", "-Xmx300m FILE", &workload("Heap.java"));
+    agrees("java", "-Xmx300m FILE", &workload("Heap.java"));
 }
 
 #[test]
 fn node() {
-    agrees(&[Job::new], "node", "FILE", &workload("heap.js"));
+    agrees("node", "FILE", &workload("heap.js"));
 }
 
 #[test]

@@ -34,14 +34,24 @@ kinds! {
     mappings "mappings.c": without_root on_linux_6_1;
     processes "processes.c": without_root with_other_allocators on_linux_6_1;
     privileged "privileged.c": on_linux_6_1;
-    pinned "pinned.c": on_linux_6_1;
+    pinned "pinned.c": without_root on_linux_6_1;
     threads "threads.c": without_root on_linux_6_1;
     io "io.c": without_root;
+    calls "calls.c": without_root without_root_under_jemalloc;
+    inline "inline.c": without_root;
+    locks "locks.c": without_root;
+    rings "rings.c": without_root;
+    signals "signals.c": without_root;
     own_malloc "own_malloc.c": without_root;
 }
 
 fn without_root(cases: &Cases) {
     cases.pass_under(|| Job::unprivileged(BUDGET));
+}
+
+/// Then libc's own blocks are far too.
+fn without_root_under_jemalloc(cases: &Cases) {
+    cases.pass_under(|| Job::unprivileged(BUDGET).env("LD_PRELOAD", "libjemalloc.so.2"));
 }
 
 fn with_other_allocators(cases: &Cases) {
@@ -61,7 +71,10 @@ fn random_calls_agree_with_a_model() {
     for seed in 0..12 {
         let flags =
             ["--local 2M --min-size 4K", "--local 4M --store mem: --policy readahead", BUDGET];
-        Job::new(flags[seed % 3]).run(&model, &[&seed.to_string(), "300"]).paged();
+        for job in [Job::new, Job::unprivileged].map(|job| job(flags[seed % 3])) {
+            let model = job.provide(&model);
+            job.run(model, &[&seed.to_string(), "300"]).paged();
+        }
     }
 }
 

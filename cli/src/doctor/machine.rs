@@ -12,6 +12,7 @@ use super::Finding;
 use super::Verdict::{Failure, Fine, Warning};
 use crate::library::Source;
 
+const PROFILE: &str = "far-seccomp.json";
 /// Less than this is too little for the buffers of a job with several RDMA connections.
 const AMPLE_MEMLOCK: u64 = 64 << 20;
 
@@ -33,19 +34,20 @@ fn text(path: impl AsRef<Path>) -> String {
 
 fn userfaultfd() -> Vec<Finding> {
     let finding = |verdict, text: &str| Finding::new(verdict, "userfaultfd", text);
-    let in_containers = |finding: Finding| {
+    let with_profile = |finding: Finding| {
         finding
-            .fix("Docker", "docker run --device /dev/userfaultfd ...")
-            .fix("or", "docker run --cap-add SYS_PTRACE --security-opt seccomp=unconfined ...")
+            .fix("Docker", format!("docker run --security-opt seccomp={PROFILE} ..."))
+            .fix("or", "docker run --device /dev/userfaultfd ...")
             .fix(
                 "Kubernetes",
-                "securityContext: {capabilities: {add: [SYS_PTRACE]}, seccompProfile: {type: Unconfined}}",
+                "securityContext: {seccompProfile: {type: Localhost, localhostProfile: far-seccomp.json}}",
             )
+            .fix("the profile", format!("far setup --print-seccomp > {PROFILE}"))
     };
     let uffd = match Uffd::open(None) {
         Ok(uffd) => uffd,
         Err(UffdError::Refused(errno)) => {
-            let refused = in_containers(finding(Failure, &format!("not available ({errno})")));
+            let refused = with_profile(finding(Failure, &format!("not available ({errno})")));
             return vec![refused.fix("elsewhere", "boot a kernel with CONFIG_USERFAULTFD=y")];
         }
         Err(error) => return vec![finding(Failure, &error.to_string())],
@@ -53,10 +55,12 @@ fn userfaultfd() -> Vec<Finding> {
     let access = match (uffd.user_mode_only(), uffd.device()) {
         (false, Some(_)) => finding(Fine, "full access, through /dev/userfaultfd"),
         (false, None) => finding(Fine, "full access, through the system call"),
-        (true, _) => in_containers(
-            finding(Warning, "user-mode faults only: system calls that bypass libc may get EFAULT")
-                .fix("fix", format!("sudo {PRIVILEGE_FIX}")),
-        ),
+        (true, _) => finding(Warning, "user-mode faults only: far has to intercept system calls")
+            .fix("fix", "sudo far setup")
+            .fix("for everyone", format!("sudo {PRIVILEGE_FIX}"))
+            .fix("Docker", "docker run --device /dev/userfaultfd ...")
+            .fix("Kubernetes", "securityContext: {capabilities: {add: [SYS_PTRACE]}}")
+            .fix("to hide the notice", "export FAR_QUIET=1"),
     };
     let moving = match uffd.can_move() {
         true => "write-protection and UFFDIO_MOVE",

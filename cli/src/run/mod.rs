@@ -70,6 +70,6 @@ pub fn main(Args { flags, command }: Args) -> Result<ExitCode> {
 /// Fails now, rather than leave the job to find out that it must stay local.
 fn check(config: &Config) -> Result<()> {
     let (uffd, store) = (Uffd::open(None)?, store::open(config)?);
-    space::notices(uffd.user_mode_only(), store.caveat()).for_each(diag::warn);
+    space::notices(uffd.user_mode_only() && !config.quiet, store.caveat()).for_each(diag::warn);
     Ok(())
 }

@@ -93,6 +93,8 @@ pub struct Config {
     pub trace_ring: Bytes,
     /// Where to record every page reference.
     pub trace: Option<PathBuf>,
+    /// Whether to leave out the notice that a user has only user-mode faults.
+    pub quiet: bool,
     /// Whether to print statistics at the end.
     pub stats: bool,
     /// Where to write statistics as JSON at the end.
@@ -114,6 +116,7 @@ impl Default for Config {
             policy: PolicyName::default(),
             trace_ring: Bytes(192 << 10),
             trace: None,
+            quiet: false,
             stats: false,
             stats_json: None,
         }

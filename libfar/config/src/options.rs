@@ -83,6 +83,12 @@ pub const OPTIONS: &[Opt] = &[
         set: |config, text| one_of(&PolicyName::ALL, text).map(|name| config.policy = name),
     },
     Opt {
+        name: "quiet",
+        value_name: None,
+        help: "Leave out the notice that this user gets only user-mode page faults",
+        set: |config, text| switch(text).map(|on| config.quiet = on),
+    },
+    Opt {
         name: "stats",
         value_name: None,
         help: "Print paging statistics on stderr at the end",

@@ -76,6 +76,7 @@ impl Pager {
     /// Starts paging these runs, which must be private anonymous mappings.
     pub fn register(&'static self, runs: Vec<Run>) -> Result<(), Errno> {
         runs.iter().for_each(|&run| self.shadow.yield_to(run));
+        runs.iter().copied().for_each(super::extent::include);
         self.call(move |_| runs.into_iter().try_for_each(|run| self.uffd.register(run)))
     }
 

@@ -17,12 +17,14 @@ mod control;
 mod crew;
 mod entry;
 mod evict;
+mod extent;
 mod fault;
 mod fence;
 mod fetch;
 mod habit;
 mod hints;
 mod holds;
+pub mod interception;
 mod lines;
 mod lull;
 mod parking;
@@ -42,9 +44,10 @@ use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 
 use budget::Room;
 use entry::{Entry, Flag};
+pub use extent::{HULL, may_be_far};
 pub use fence::Fence;
 pub use hints::Advice;
-pub use holds::Hold;
+pub use holds::{HoldList, Owner};
 pub use lines::Lines;
 use nix::errno::Errno;
 pub use start::{Bequest, StartError};
@@ -99,7 +102,7 @@ pub struct Pager {
 }
 
 impl Pager {
-    /// Whether system calls fail on absent pages, so that their buffers need a [`Hold`].
+    /// Whether system calls fail on absent pages, so that their buffers need holds.
     #[inline]
     pub fn user_mode_only(&self) -> bool {
         self.uffd.user_mode_only()
@@ -110,12 +113,18 @@ impl Pager {
         self.budget.is_outgrown()
     }
 
-    /// Keeps those pages of `run` in RAM that are there now or come in later.
-    pub fn hold(&'static self, run: Run) -> Option<Hold> {
-        self.holds.add(run)
+    /// The budget as it is now.
+    pub fn budget_size(&self) -> far_config::Bytes {
+        self.budget.size()
+    }
+
+    #[inline]
+    pub(crate) fn holds(&self) -> &holds::Holds {
+        &self.holds
     }
 
     /// Whether the page can be accessed without a fault, this instant.
+    #[inline]
     pub fn is_ready(&self, page: PageNo, write: bool) -> bool {
         let entry = self.table.peek(page);
         entry.has(if write { Flag::Dirty } else { Flag::Resident }) && !entry.has(Flag::Busy)

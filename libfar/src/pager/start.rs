@@ -42,6 +42,9 @@ pub enum StartError {
     /// No userfaultfd.
     #[error(transparent)]
     Uffd(#[from] UffdError),
+    /// System calls would fail on far memory.
+    #[error("{0}")]
+    Unintercepted(String),
     /// No store.
     #[error(transparent)]
     Store(#[from] StoreError),
@@ -80,6 +83,7 @@ impl Pager {
         budget: Bytes,
         stats: &'static Stats,
     ) -> Result<&'static Self, StartError> {
+        super::interception::install().map_err(StartError::Unintercepted)?;
         launch(config, budget, stats, move || {
             descriptors::go_private(None)?;
             let (uffd, store) = (Uffd::open(None)?, store::open(config)?);
@@ -132,6 +136,10 @@ impl Bequest {
         budget: Bytes,
     ) -> Result<&'static Pager, StartError> {
         let Self { parent, parcel, token } = self;
+        // Without the device, a child of a process that has given up root gets less than its parent.
+        if parent.uffd.device().is_none() {
+            super::interception::install().map_err(StartError::Unintercepted)?;
+        }
         // `far limit` may have changed it since.
         let budget = if parent.recording.is_some() { budget } else { parent.budget.size() };
         let label = parcel.label();

@@ -1,43 +1,97 @@
 //! Keeps the buffers of a system call in RAM, for a user whose system calls cannot fault.
 
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
 use super::{pager, with_space};
-use crate::pager::{Hold, Pager};
+use crate::pager::{HoldList, Owner, Pager, may_be_far};
 use far_sys::addr::Run;
 use far_sys::thread;
 
-/// Whether the buffers of system calls must be held with [`Buffers`].
-#[inline]
-pub fn needs_holds() -> bool {
-    pager().is_some_and(Pager::user_mode_only) && !thread::is_inside()
+/// Counts the calls that may have taken memory away, so that others can cache what is mapped.
+pub static UNMAPPINGS: AtomicUsize = AtomicUsize::new(0);
+
+/// Notes such a call.
+pub fn note_unmapping() {
+    UNMAPPINGS.fetch_add(1, Relaxed);
 }
 
-/// Buffers that stay in RAM until this is dropped, for a system call that cannot fault.
+/// Whether anything has been far in this process.
+pub fn has_started() -> bool {
+    pager().is_some()
+}
+
+/// The size of the budget in bytes, or zero before anything is far.
+pub fn budget_bytes() -> usize {
+    pager().map_or(0, |pager| pager.budget_size().0 as usize)
+}
+
+/// Brings in the far pages of `run`, whatever their protection, and makes them writable if asked.
+pub fn bring_in(run: Run, write: bool) {
+    with_space(move |space| space.bring_in([run], write));
+}
+
+/// Ends the holds that calls of this [`Owner::thread`] were kept from releasing.
+pub fn release_holds_of(thread: usize) {
+    pager().inspect(|pager| pager.holds().release_thread(thread));
+}
+
+/// Pages that the evictor leaves alone until [`Held::release`].
 #[derive(Default)]
-pub struct Buffers {
-    holds: [Option<Hold>; 16],
+pub struct Held {
+    /// A forked child has another, and these holds are not in that.
+    pager: Option<&'static Pager>,
+    list: HoldList,
 }
 
-impl Buffers {
-    /// Brings in a buffer that the kernel will read, or `write` to.
-    pub fn add(&mut self, run: Run, write: bool) {
-        let Some(pager) = pager().filter(|_| !run.is_empty() && run.start.0 > 0) else { return };
-        match &mut self.holds {
-            [.., Some(last)] => last.widen(run),
-            holds => {
-                *holds.iter_mut().find(|hold| hold.is_none()).expect("the last is free") =
-                    pager.hold(run)
-            }
-        }
-        if !run.pages().all(|page| pager.is_ready(page, write)) {
-            with_space(move |space| space.bring_in([run], write));
+impl Held {
+    /// None yet.
+    #[inline]
+    pub const fn new(owner: Owner) -> Self {
+        Self { pager: None, list: HoldList::new(owner) }
+    }
+
+    /// Adds a buffer that the kernel will read, or `write` to. Returns whether it is ready for
+    /// that. If not, [`bring_in`] makes it so.
+    #[inline]
+    #[must_use]
+    pub fn add(&mut self, run: Run, write: bool) -> bool {
+        let Some(pager) = may_be_far(run).then(|| self.pager.or_else(pager)).flatten() else {
+            return true;
+        };
+        self.pager = Some(pager);
+        pager.holds().add(&mut self.list, run);
+        run.pages().all(|page| pager.is_ready(page, write))
+    }
+
+    /// Whether nothing is held.
+    pub fn is_empty(&self) -> bool {
+        self.pager.is_none()
+    }
+
+    /// Lets all of them go.
+    #[inline]
+    pub fn release(&mut self) {
+        if let Some(pager) = self.pager.take() {
+            pager.holds().release(&mut self.list);
         }
     }
 }
 
-pub(super) fn hold(run: Run, write: bool) -> Buffers {
-    let mut buffers = Buffers::default();
-    if needs_holds() {
-        buffers.add(run, write);
+/// A buffer that stays in RAM until this is dropped.
+pub(super) struct Buffer(Held);
+
+impl Drop for Buffer {
+    fn drop(&mut self) {
+        self.0.release();
     }
-    buffers
+}
+
+/// Brings in a buffer that the kernel will read, or `write` to, if it could not wait for that.
+pub(super) fn hold(run: Run, write: bool) -> Buffer {
+    let mut held = Held::default();
+    let cannot_fault = pager().is_some_and(Pager::user_mode_only) && !thread::is_inside();
+    if cannot_fault && !held.add(run, write) {
+        bring_in(run, write);
+    }
+    Buffer(held)
 }

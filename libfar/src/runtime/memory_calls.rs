@@ -2,7 +2,8 @@
 
 use nix::errno::Errno;
 
-use super::{Buffers, hold, in_space, with_space};
+use super::buffers::{hold, note_unmapping};
+use super::{in_space, with_space};
 use crate::space::{MapRequest, RemapRequest, Space};
 use far_sys::addr::Run;
 use far_sys::gate::{Gate, Undisturbed};
@@ -46,16 +47,13 @@ pub unsafe fn memory_call(number: i64, args: [usize; 6]) -> Option<Result<usize,
                 let _held = hold(Run::covering(a, b), true);
                 Some(syscall(number, args))
             }
-            libc::SYS_io_uring_register => {
-                let _held = registered_buffers(b as u32, c as *const usize, d as u32 as usize);
-                Some(syscall(number, args))
-            }
             libc::SYS_mlockall => mlockall(a as i32),
             libc::SYS_munlockall => with_space(Space::munlockall),
             libc::SYS_shmat if c & SHM_REMAP != 0 => with_space(move |space| space.shmat(a, b, c)),
             libc::SYS_process_madvise | libc::SYS_mlock2 | libc::SYS_shmat => None,
             _ => return None,
         };
+        note_unmapping();
         Some(minded.unwrap_or_else(|| syscall(number, args)))
     }
 }
@@ -93,39 +91,6 @@ unsafe fn process_madvise(
         }
         Ok(done)
     }
-}
-
-/// On Linux 6.1, io_uring pins its buffers in a way that cannot wait for a fault.
-unsafe fn registered_buffers(operation: u32, argument: *const usize, count: usize) -> Buffers {
-    const BUFFERS: u32 = 0;
-    const BUFFERS2: u32 = 15;
-    const BUFFERS_UPDATE: u32 = 16;
-    const BUFFER_RING: u32 = 22;
-    const MAX_BUFFERS: usize = 1 << 14;
-
-    let mut buffers = Buffers::default();
-    // SAFETY: the caller vouches that `argument` points to the structure that `operation` takes.
-    unsafe {
-        let word = |index| argument.add(index).read();
-        let (vectors, count) = match operation & !(1 << 31) {
-            _ if argument.is_null() => return buffers,
-            BUFFERS => (argument as usize, count),
-            BUFFERS2 => (word(2), word(0) as u32 as usize),
-            BUFFERS_UPDATE => (word(1), word(3) as u32 as usize),
-            BUFFER_RING => {
-                buffers.add(Run::covering(word(0), word(1) as u32 as usize * 16), true);
-                return buffers;
-            }
-            _ => return buffers,
-        };
-        if vectors != 0 && count <= MAX_BUFFERS {
-            for &[address, bytes] in std::slice::from_raw_parts(vectors as *const [usize; 2], count)
-            {
-                buffers.add(Run::covering(address, bytes), true);
-            }
-        }
-    }
-    buffers
 }
 
 fn mlockall(flags: i32) -> Option<Result<usize, Errno>> {

@@ -3,7 +3,7 @@
 //! Before [`init`], on the runtime's own threads, and in a child made behind libc's back, nothing
 //! here takes effect: allocations are declined and system calls go straight to the kernel.
 
-mod buffers;
+pub mod buffers;
 pub mod explicit;
 mod fork;
 pub mod job;
@@ -14,8 +14,6 @@ pub mod standalone;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicPtr, Ordering};
 
-use buffers::hold;
-pub use buffers::{Buffers, needs_holds};
 pub use fork::{after_fork_in_child, after_fork_in_parent, before_fork};
 pub use memory_calls::memory_call;
 
@@ -76,6 +74,9 @@ pub fn start() {
 
 /// A large far object, or `None` if there can be none.
 pub fn allocate(bytes: usize, alignment: usize) -> Option<Allocation> {
+    if crate::pager::interception::has_lapsed() {
+        return None;
+    }
     with_space(move |space| space.allocate(bytes, alignment))?
 }
 

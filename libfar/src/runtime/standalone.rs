@@ -87,7 +87,7 @@ pub fn give_notices(pager: &Pager) {
         diag::warn(format_args!(
             "this user gets only user-mode page faults, so system calls fail with EFAULT on far \
              memory that is not pinned; use `far run`, or have an administrator run \
-             `{PRIVILEGE_FIX}`"
+             `far setup` or `{PRIVILEGE_FIX}`"
         ));
     }
     pager.caveat().into_iter().for_each(diag::warn);

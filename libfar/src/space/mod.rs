@@ -85,7 +85,7 @@ impl Space {
 
     /// The pager for a new far allocation, which is started if need be.
     pub fn start(&mut self) -> Option<&'static Pager> {
-        if self.locking_future {
+        if self.locking_future || crate::pager::interception::has_lapsed() {
             return None;
         }
         if let State::Dormant = self.state
@@ -106,7 +106,8 @@ impl Space {
         let pager = Pager::start(self.config, budget, self.stats)?;
         self.state = State::Paging(pager, budget);
         if !self.notices_given {
-            notices(pager.user_mode_only(), pager.caveat()).for_each(diag::warn);
+            notices(pager.user_mode_only() && !self.config.quiet, pager.caveat())
+                .for_each(diag::warn);
         }
         Ok(pager)
     }
@@ -175,8 +176,8 @@ impl Space {
 pub fn notices(user_mode_only: bool, caveat: Option<String>) -> impl Iterator<Item = String> {
     let limited = || {
         format!(
-            "this user gets only user-mode page faults, so system calls that bypass libc may \
-             fail with EFAULT; an administrator can lift that with `{PRIVILEGE_FIX}`"
+            "this user gets only user-mode page faults, so far has to intercept system calls; \
+             `sudo far setup` or `{PRIVILEGE_FIX}` lifts that, and --quiet hides this notice"
         )
     };
     user_mode_only.then(limited).into_iter().chain(caveat)

@@ -79,7 +79,8 @@ impl Evictor {
     fn step(&mut self) -> Option<Duration> {
         let is_resident = |entry: Entry| entry.has(Flag::Resident);
         self.pager.eviction_order.carry_out(|pages| _ = self.evict(pages, is_resident));
-        let call_ended = self.obeyed.iter().any(|hold| !self.pager.holds.current().contains(hold));
+        let holds = std::cell::LazyCell::new(|| self.pager.holds.current());
+        let call_ended = self.obeyed.iter().any(|hold| !holds.contains(hold));
         if call_ended || !self.held.is_empty() && Instant::now() >= self.retry_at {
             self.retry_held();
         }

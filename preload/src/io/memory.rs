@@ -1,0 +1,118 @@
+//! The program's memory, as one system call sees it. Any pointer may be bad.
+
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use far_sys::addr::{PAGE_SIZE, PageNo, Run};
+use far_sys::raw::syscall;
+use far_syscalls::Access;
+use libfar::pager::Owner;
+use libfar::runtime::buffers::{self, Held, UNMAPPINGS};
+use nix::errno::Errno;
+
+use super::aside;
+
+/// Bits that a page's number takes.
+const PAGE_BITS: u32 = usize::BITS - PageNo::LIMIT.0.leading_zeros();
+
+/// Pages that could be read, each with the count of [`UNMAPPINGS`] at the time.
+static READABLE: [AtomicUsize; 256] = [const { AtomicUsize::new(usize::MAX) }; _];
+
+/// Integers, for which any bytes are a value.
+pub trait Words: Copy {}
+impl Words for u16 {}
+impl Words for u32 {}
+impl Words for u64 {}
+impl Words for usize {}
+impl<T: Words, const N: usize> Words for [T; N] {}
+
+/// Tells this thread from all others.
+#[inline]
+pub fn this_thread() -> usize {
+    let control_block;
+    // SAFETY: the TLS ABI puts the thread pointer there.
+    unsafe {
+        std::arch::asm!("mov {}, fs:0", out(reg) control_block, options(nostack, readonly, preserves_flags))
+    };
+    control_block
+}
+
+/// Whether the kernel can read these bytes now.
+#[inline]
+pub fn is_readable(address: usize, bytes: usize) -> bool {
+    let is_valid = address >= PAGE_SIZE && address.saturating_add(bytes) <= PageNo::LIMIT.address();
+    let epoch = UNMAPPINGS.load(Relaxed) << PAGE_BITS;
+    is_valid
+        && Run::covering(address, bytes).pages().all(|page| {
+            let known = &READABLE[page.0 % READABLE.len()];
+            known.load(Relaxed) == epoch | page.0
+                || probe(page).then(|| known.store(epoch | page.0, Relaxed)).is_some()
+        })
+}
+
+/// The kernel copies a signal mask before it checks what to do with it, and filters allow this call.
+fn probe(page: PageNo) -> bool {
+    // SAFETY: the first argument is invalid, so nothing changes.
+    unsafe {
+        syscall(libc::SYS_rt_sigprocmask, [usize::MAX, page.address(), 0, 8]) == Err(Errno::EINVAL)
+    }
+}
+
+/// What has been held for a call.
+pub struct Memory(Held);
+
+impl Memory {
+    /// For the call in whose stack frame `anchor` lies.
+    #[inline]
+    pub fn new<T>(anchor: &T) -> Self {
+        Self(Held::new(Owner { frame: std::ptr::from_ref(anchor) as usize, thread: this_thread() }))
+    }
+
+    /// For a request that goes on after its call has returned.
+    pub fn lasting() -> Self {
+        Self(Held::default())
+    }
+
+    /// Keeps what is far of these bytes in RAM until [`Memory::release`].
+    #[inline]
+    pub fn hold(&mut self, address: usize, bytes: usize, access: Access) {
+        let (run, write) = (Run::covering(address, bytes), access == Access::Write);
+        if address != 0 && !self.0.add(run, write) {
+            aside(move || buffers::bring_in(run, write));
+        }
+    }
+
+    /// Holds the bytes, and says whether they can be read. If not, the call is bound for `EFAULT`.
+    #[inline]
+    pub fn open(&mut self, address: usize, bytes: usize, access: Access) -> bool {
+        self.hold(address, bytes, access);
+        is_readable(address, bytes)
+    }
+
+    /// Holds and reads a value.
+    #[inline]
+    pub fn read<T: Words>(&mut self, address: usize) -> Option<T> {
+        self.array(address, 1, Access::Read).next()
+    }
+
+    /// Holds an array, and reads each element. There are none if it cannot all be read.
+    #[inline]
+    pub fn array<T: Words>(
+        &mut self,
+        address: usize,
+        count: usize,
+        access: Access,
+    ) -> impl Iterator<Item = T> + Clone + use<T> {
+        let count = if self.open(address, count * size_of::<T>(), access) { count } else { 0 };
+        // SAFETY: the elements can be read, and any bytes are a value.
+        (0..count).map(move |index| unsafe { (address as *const T).add(index).read_unaligned() })
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    #[inline]
+    pub fn release(&mut self) {
+        self.0.release();
+    }
+}

@@ -1,0 +1,133 @@
+//! `sigaction`. The kernel gets our handler, and a "restorer" that points to the program's action.
+//!
+//! So the two change in one step, and no table by signal has to follow threads, `fork` and `vfork`.
+
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+use far_sys::diag;
+use far_sys::raw::syscall;
+use far_syscalls::Access;
+
+use super::delivery::trampoline;
+use crate::io::{Args, Memory, Outcome, aside};
+
+const SA_RESTORER: usize = 0x400_0000;
+const ON_STACK: usize = libc::SA_ONSTACK as usize;
+const UNBLOCKABLE: usize = 1 << (libc::SIGKILL - 1) | 1 << (libc::SIGSTOP - 1);
+
+/// Every different action that the program has set. The first word of each is written last.
+static KNOWN: [[AtomicUsize; 4]; 4096] = [const { [const { AtomicUsize::new(0) }; 4] }; _];
+static KNOWN_COUNT: AtomicUsize = AtomicUsize::new(0);
+
+/// The kernel's `struct sigaction`.
+#[derive(Clone, Copy, Default, PartialEq)]
+#[repr(C)]
+pub struct Action {
+    pub handler: usize,
+    pub flags: usize,
+    pub restorer: usize,
+    pub mask: usize,
+}
+
+impl Action {
+    fn from_words([handler, flags, restorer, mask]: [usize; 4]) -> Self {
+        Self { handler, flags, restorer, mask }
+    }
+
+    fn load([handler, flags, restorer, mask]: &[AtomicUsize; 4]) -> Self {
+        Self::from_words([
+            handler.load(Acquire),
+            flags.load(Relaxed),
+            restorer.load(Relaxed),
+            mask.load(Relaxed),
+        ])
+    }
+
+    /// The program's action, given the restorer that the kernel has.
+    #[inline]
+    pub fn behind(restorer: usize) -> Option<Self> {
+        KNOWN
+            .get(restorer.wrapping_sub(KNOWN.as_ptr() as usize) / size_of::<Self>())
+            .map(Self::load)
+    }
+
+    pub fn has(self, flag: i32) -> bool {
+        self.flags & flag as u32 as usize != 0
+    }
+
+    /// What the kernel is to have instead. No signal may interrupt the moving of a frame.
+    fn wrapped(self) -> Self {
+        if self.handler <= libc::SIG_IGN
+            || self.flags & SA_RESTORER == 0
+            || Self::behind(self.restorer).is_some()
+        {
+            return self;
+        }
+        let known =
+            KNOWN.iter().take(KNOWN_COUNT.load(Relaxed)).find(|&known| Self::load(known) == self);
+        let restorer = known.unwrap_or_else(|| self.remember()).as_ptr() as usize;
+        Self {
+            handler: trampoline as *const () as usize,
+            flags: self.flags | ON_STACK,
+            restorer,
+            mask: usize::MAX,
+        }
+    }
+
+    fn remember(self) -> &'static [AtomicUsize; 4] {
+        let Some(new @ [handler, flags, restorer, mask]) =
+            KNOWN.get(KNOWN_COUNT.fetch_add(1, Relaxed))
+        else {
+            diag::fatal("the program has set more than 4096 different signal handlers")
+        };
+        flags.store(self.flags, Relaxed);
+        restorer.store(self.restorer, Relaxed);
+        mask.store(self.mask, Relaxed);
+        handler.store(self.handler, Release);
+        new
+    }
+
+    /// What the kernel would have had. After `SA_RESETHAND`, the handler is the default again.
+    fn unwrapped(self) -> Self {
+        Self::behind(self.restorer).map_or(self, |programs| Self {
+            handler: if self.handler > libc::SIG_IGN { programs.handler } else { self.handler },
+            flags: self.flags & !ON_STACK | programs.flags & ON_STACK,
+            restorer: programs.restorer,
+            mask: programs.mask & !UNBLOCKABLE,
+        })
+    }
+}
+
+/// Wraps the handlers that are set already.
+pub(super) fn wrap_all() {
+    for signal in 1..=libc::SIGRTMAX() as usize {
+        let mut action = Action::default();
+        // SAFETY: the pointers are to an action, and the new one has the effect of the old.
+        unsafe {
+            let _ = syscall(libc::SYS_rt_sigaction, [signal, 0, &raw mut action as usize, 8]);
+            if let Some(wrapped) = Some(action.wrapped()).filter(|&wrapped| wrapped != action) {
+                let _ =
+                    syscall(libc::SYS_rt_sigaction, [signal, &raw const wrapped as usize, 0, 8]);
+            }
+        }
+    }
+}
+
+/// `rt_sigaction`.
+///
+/// # Safety
+/// As for the system call, whose buffers must be held.
+pub unsafe fn sigaction([signal, new, old, size, ..]: Args, memory: &mut Memory) -> Outcome {
+    let wrapped = memory.read(new).map(|words| aside(move || Action::from_words(words).wrapped()));
+    let new = wrapped.as_ref().map_or(new, |action| std::ptr::from_ref(action) as usize);
+    memory.hold(new, size_of::<Action>(), Access::Read);
+    // SAFETY: the caller's. If the call succeeds, the kernel has written an action at `old`.
+    unsafe {
+        syscall(libc::SYS_rt_sigaction, [signal, new, old, size])?;
+        if let Some(old) = std::ptr::NonNull::new(old as *mut Action) {
+            old.write_unaligned(old.read_unaligned().unwrapped());
+        }
+    }
+    Ok(0)
+}
