@@ -1,13 +1,13 @@
-//! The mapping calls, by libc's wrappers and by `syscall`.
+//! The calls that change mappings, credentials, namespaces and seccomp filters, by libc's wrappers and by `syscall`.
 
 use std::cell::Cell;
 
-use far_sys::{glibc, raw};
+use far_sys::{glibc, raw, seccomp};
 use libfar::runtime;
 use nix::errno::Errno;
 
-use crate::io;
 use crate::next::Next;
+use crate::{io, start};
 
 const FAILED: usize = usize::MAX;
 
@@ -19,8 +19,10 @@ macro_rules! wrappers {
     ($($name:ident => $number:ident,)*) => {$(
         #[unsafe(no_mangle)]
         unsafe extern "C" fn $name(a: usize, b: usize, c: usize, d: usize, e: usize, f: usize) -> usize {
+            static NEXT: Next = Next::new(crate::next::name(concat!(stringify!($name), "\0")));
+            let args = [a, b, c, d, e, f];
             // SAFETY: the caller's.
-            unsafe { system_call(libc::$number, [a, b, c, d, e, f]) }
+            unsafe { if start::is_inert() { NEXT.call(args) } else { system_call(libc::$number, args) } }
         }
     )*};
 }
@@ -36,6 +38,10 @@ wrappers! {
     mlockall => SYS_mlockall,
     munlockall => SYS_munlockall,
     shmat => SYS_shmat,
+    unshare => SYS_unshare,
+    setns => SYS_setns,
+    capset => SYS_capset,
+    prctl => SYS_prctl,
 }
 
 /// Its last argument is optional, and so holds garbage unless a flag calls for it.
@@ -47,9 +53,11 @@ unsafe extern "C" fn mremap(
     flags: i32,
     to: usize,
 ) -> usize {
+    static NEXT: Next = Next::new(c"mremap");
     let to = if flags & (libc::MREMAP_FIXED | libc::MREMAP_DONTUNMAP) != 0 { to } else { 0 };
+    let args = [address, old, new, flags as usize, to, 0];
     // SAFETY: the caller's.
-    unsafe { system_call(libc::SYS_mremap, [address, old, new, flags as usize, to, 0]) }
+    unsafe { if start::is_inert() { NEXT.call(args) } else { system_call(libc::SYS_mremap, args) } }
 }
 
 /// Calls that are none of ours are made right here, on the caller's frame, because `clone` and
@@ -95,13 +103,18 @@ unsafe extern "C-unwind" fn ordinary_syscall(
 
 unsafe fn system_call(number: i64, args: [usize; 6]) -> usize {
     // Our threads would outlive the program's last.
-    let ends_process = number == libc::SYS_exit && glibc::is_only_thread();
+    let ends_process = number == libc::SYS_exit
+        && glibc::is_only_thread()
+        && seccomp::allows(libc::SYS_exit_group, &args);
     let number = if ends_process { libc::SYS_exit_group } else { number };
     // SAFETY: the caller's.
     unsafe {
-        let issue =
-            |args| runtime::memory_call(number, args).unwrap_or_else(|| raw::syscall(number, args));
-        to_c(io::by_number(number, args, issue))
+        let ours = |args| {
+            runtime::memory_call(number, args).or_else(|| runtime::thread_call(number, args))
+        };
+        to_c(io::by_number(number, args, |args| {
+            ours(args).unwrap_or_else(|| raw::forward(number, args))
+        }))
     }
 }
 

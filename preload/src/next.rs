@@ -3,8 +3,7 @@
 use std::ffi::{CStr, c_void};
 use std::sync::atomic::{AtomicPtr, Ordering::Relaxed};
 
-use far_sys::gate::Undisturbed;
-use far_sys::{diag, thread};
+use far_sys::{diag, loader};
 
 /// On x86-64, any C function of up to six integers or pointers can be called as this.
 type Function = unsafe extern "C-unwind" fn(usize, usize, usize, usize, usize, usize) -> usize;
@@ -17,18 +16,18 @@ pub struct Next {
 
 /// The next definition of `name`, or null.
 pub fn find(name: &CStr) -> *mut c_void {
-    // The loader may allocate, and this sends that to the runtime's heap.
-    let _inside = (!thread::is_inside()).then(Undisturbed::begin);
-    // SAFETY: the name is a C string.
-    let address = unsafe { libc::dlsym(libc::RTLD_NEXT, name.as_ptr()) };
-    if address.is_null() {
-        // SAFETY: only clears the error, which is not the program's.
-        unsafe { libc::dlerror() };
-    }
-    address
+    loader::next_symbol(name).unwrap_or(0) as *mut c_void
 }
 
-/// Looks symbols up now. The loader's lock could make that unsafe later, as in a signal handler.
+/// A name that ends with a zero, as a C string.
+pub const fn name(text: &str) -> &CStr {
+    match CStr::from_bytes_with_nul(text.as_bytes()) {
+        Ok(name) => name,
+        Err(_) => panic!("a name must end with its only zero"),
+    }
+}
+
+/// Looks symbols up now. Later, another thread could be unloading a library that the search visits.
 pub fn resolve_all(all: &[&Next]) {
     all.iter().for_each(|next| _ = next.resolve());
 }
@@ -51,7 +50,7 @@ impl Next {
     }
 
     #[inline]
-    fn address(&self) -> *mut c_void {
+    pub fn address(&self) -> *mut c_void {
         let known = self.address.load(Relaxed);
         if known.is_null() { self.resolve_or_die() } else { known }
     }

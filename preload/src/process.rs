@@ -5,6 +5,7 @@ use std::sync::Once;
 use libfar::runtime;
 
 use crate::next::Next;
+use crate::start;
 
 static REGISTER_ATFORK: Next = Next::new(c"__register_atfork");
 
@@ -26,7 +27,9 @@ unsafe extern "C" fn __register_atfork(
     child: usize,
     owner: usize,
 ) -> i32 {
-    register_fork_handlers();
+    if !start::is_inert() {
+        register_fork_handlers();
+    }
     // SAFETY: the caller's.
     unsafe { REGISTER_ATFORK.call([prepare, parent, child, owner]) as i32 }
 }

@@ -2,11 +2,13 @@
 
 use std::env;
 use std::error::Error;
+use std::ffi::{CStr, c_char};
 use std::sync::Once;
+use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 
 use far_config::{self as config, Config, JOB_VARIABLE};
-use far_sys::diag;
 use far_sys::gate::Undisturbed;
+use far_sys::{diag, loader};
 use libfar::runtime::{self, job};
 use libfar::stats::Stats;
 
@@ -25,8 +27,44 @@ pub extern "C" fn begin_once() {
     ONCE.call_once(begin);
 }
 
+/// A sanitizer lays out the address space itself and must see every call, so the library only forwards.
+#[inline]
+pub fn is_inert() -> bool {
+    const SANITIZERS: [&CStr; 5] =
+        [c"__asan_init", c"__hwasan_init", c"__lsan_init", c"__msan_init", c"__tsan_init"];
+    const UNKNOWN: u8 = 2;
+    static FOUND: AtomicU8 = AtomicU8::new(UNKNOWN);
+    #[cold]
+    fn look() -> bool {
+        // Code that was only compiled for one has the same names, but no allocator.
+        let has_runtime = loader::symbol(c"__sanitizer_get_allocated_size").is_some();
+        let found = has_runtime && SANITIZERS.iter().any(|name| loader::symbol(name).is_some());
+        FOUND.store(found.into(), Relaxed);
+        found
+    }
+    match FOUND.load(Relaxed) {
+        UNKNOWN => look(),
+        found => found != 0,
+    }
+}
+
+/// AddressSanitizer asks for this, and otherwise refuses to come second in the list of libraries.
+#[unsafe(no_mangle)]
+extern "C" fn __asan_default_options() -> *const c_char {
+    c"verify_asan_link_order=0".as_ptr()
+}
+
 fn begin() {
+    if is_inert() {
+        return diag::write_to_stderr(
+            "far: all memory stays local: the program uses a sanitizer\n",
+        );
+    }
     let inside = Undisturbed::begin();
+    if let Err(errno) = loader::bypass_interposers() {
+        diag::warn(format_args!("all memory stays local: cannot bind to libc ({errno})"));
+        return;
+    }
     std::panic::set_hook(Box::new(|panic| diag::fatal(format_args!("internal error: {panic}"))));
     process::register_fork_handlers();
     io::resolve();

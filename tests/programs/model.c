@@ -1,8 +1,9 @@
 // Random mapping calls, writes and forks on one arena, checked against a model in plain memory.
-// usage: model SEED STEPS
+// usage: model SEED STEPS [libc|bypass]
 #define main unused_main
 #include "cases.h"
 #undef main
+#include "bypass.h"
 
 enum { PAGES = 4096, UNMAPPED = -1 };
 
@@ -12,6 +13,15 @@ static uint64_t seed, draws;
 
 static size_t draw(size_t below) { return (word_at(++draws, seed) >> 20) % below; }
 static char *at(size_t page) { return arena + page * PAGE; }
+
+// With `bypass`, some calls do not go through libc. Few mappings do, since those are not paged.
+static bool may_bypass;
+#define EITHER(odds, name, ...) (may_bypass && !draw(odds) ? bypass_##name(__VA_ARGS__) : name(__VA_ARGS__))
+
+static char *map_afresh(char *p, size_t bytes) {
+  int flags = ANON | MAP_FIXED;
+  return may_bypass && !draw(6) ? bypass_mmap(p, bytes, RW, flags, -1) : mmap(p, bytes, RW, flags, -1, 0);
+}
 
 #define EACH(page) for (size_t page = first; page < first + count; page++)
 
@@ -35,11 +45,11 @@ static void verify(size_t first, size_t count) {
 static void move(size_t first, size_t count) {
   size_t to = draw(PAGES - count), kept = 1 + draw(count);
   if (to < first + count && first < to + count) return;
-  CHECK(mmap(at(first), kept * PAGE, RW, ANON | MAP_FIXED, -1, 0) == at(first));
+  CHECK(map_afresh(at(first), kept * PAGE) == at(first));
   reset(first, kept, RW);
   for (size_t page = first; page < first + kept; page++) fill(at(page), 0, PAGE, model[page].seed = ++draws);
   verify(draw(PAGES / 2), PAGES / 2);
-  CHECK(mremap(at(first), kept * PAGE, count * PAGE, MREMAP_MAYMOVE | MREMAP_FIXED, at(to)) == at(to));
+  CHECK(EITHER(2, mremap, at(first), kept * PAGE, count * PAGE, MREMAP_MAYMOVE | MREMAP_FIXED, at(to)) == at(to));
   reset(to, count, RW);
   memcpy(&model[to], &model[first], kept * sizeof *model);
   reset(first, kept, UNMAPPED);
@@ -58,10 +68,10 @@ static void step(int depth) {
   } else if (choice < 60) {
     verify(first, count);
   } else if (choice < 68) {
-    CHECK(mmap(at(first), bytes, RW, ANON | MAP_FIXED, -1, 0) == at(first));
+    CHECK(map_afresh(at(first), bytes) == at(first));
     reset(first, count, RW);
   } else if (choice < 71) {
-    CHECK(!munmap(at(first), bytes / 4 / PAGE * PAGE + PAGE));
+    CHECK(!EITHER(2, munmap, at(first), bytes / 4 / PAGE * PAGE + PAGE));
     reset(first, count / 4 + 1, UNMAPPED);
   } else if (choice < 76) {
     move(first, count);
@@ -86,10 +96,10 @@ static void step(int depth) {
   } else if (choice < 93) {
     bool stopped = false;
     EACH(page) if (!(stopped |= model[page].locked)) model[page].seed = 0;
-    CHECK(madvise(at(first), bytes, MADV_DONTNEED) == -stopped);
+    CHECK(EITHER(2, madvise, at(first), bytes, MADV_DONTNEED) == -stopped);
   } else if (choice < 96) {
     bool wipe = draw(2);
-    CHECK(!madvise(at(first), bytes, wipe ? MADV_WIPEONFORK : MADV_KEEPONFORK));
+    CHECK(!EITHER(2, madvise, at(first), bytes, wipe ? MADV_WIPEONFORK : MADV_KEEPONFORK));
     EACH(page) model[page].wipe = wipe;
   } else {
     bool lock = count <= 16;
@@ -104,8 +114,8 @@ static void run(size_t steps, int depth) {
 }
 
 int main(int argc, char **argv) {
-  CHECK(argc == 3 && mmap(arena, PAGES * PAGE, RW, ANON | MAP_FIXED_NOREPLACE, -1, 0) == arena);
-  seed = atol(argv[1]);
+  CHECK(argc >= 3 && mmap(arena, PAGES * PAGE, RW, ANON | MAP_FIXED_NOREPLACE, -1, 0) == arena);
+  seed = atol(argv[1]), may_bypass = argc > 3 && !strcmp(argv[3], "bypass");
   reset(0, PAGES, RW);
   if (seed % 2) start_churn();
   run(atol(argv[2]), 0);

@@ -4,6 +4,8 @@
 #include <time.h>
 
 #include "cases.h"
+#include "bypass.h"
+#include "filter.h"
 
 static size_t threads(void) { return status_kib("Threads:"); }
 
@@ -86,11 +88,37 @@ CASE(a_lost_page_raises_sigbus) {
   CHECK(holds(p, 0, BIG, 1) && !"every page was read");
 }
 
-CASE(a_discard_by_inline_system_call_does_not_hang) {
-  char *p = big_map(1);
-  long result;
-  asm volatile("syscall" : "=a"(result) : "a"(SYS_madvise), "D"(p), "S"(BIG), "d"(MADV_DONTNEED) : "rcx", "r11", "memory");
-  CHECK(result == 0 && holds(big(2), 0, BIG, 2) && holds(filled(p, 3), 0, BIG, 3));
+CASE(a_filter_on_every_thread_forbids_paging) {
+  char *p = big(1);
+  allow_only(CALLS(ALLOCATING), SECCOMP_RET_KILL_PROCESS, SECCOMP_FILTER_FLAG_TSYNC);
+  CHECK(holds(p, 0, BIG, 1));
+}
+
+CASE(a_filter_on_every_thread_comes_first) {
+  allow_only(CALLS(ALLOCATING), SECCOMP_RET_KILL_PROCESS, SECCOMP_FILTER_FLAG_TSYNC);
+  char *p = malloc(BIG);
+  fill(p, 0, BIG, 1);
+  CHECK(holds(p, 0, BIG, 1));
+}
+
+CASE(an_unseen_filter_kills_a_thread_of_ours) {
+  char *p = big(1);
+  struct sock_fprog *filter = filter_for(CALLS(SYS_pread64), SECCOMP_RET_KILL_THREAD, SECCOMP_RET_ALLOW);
+  CHECK(!bypass(SYS_seccomp, (void *)SECCOMP_SET_MODE_FILTER, SECCOMP_FILTER_FLAG_TSYNC, (long)filter, 0, 0));
+  CHECK(holds(p, 0, BIG, 1));
+}
+
+// Guards take pages away with no event, as a bug in the kernel might. They came with Linux 6.13.
+CASE(a_dirty_page_vanishes) {
+  enum { GUARD_INSTALL = 102, GUARD_REMOVE = 103 };
+  char *p = mmap(NULL, 2 * MIB, RW, ANON, -1, 0);
+  fill(p, 0, PAGE, 1);
+  CHECK(!bypass_madvise(p, PAGE, GUARD_INSTALL) && !bypass_madvise(p, PAGE, GUARD_REMOVE));
+  CHECK(holds(p, 0, PAGE, 0));
+}
+
+CASE(locks_itself_as_an_ordinary_user) {
+  CHECK(!setrlimit(RLIMIT_MEMLOCK, &(struct rlimit){4 * MIB, 4 * MIB}) && !mlockall(MCL_CURRENT | MCL_FUTURE));
 }
 
 CASE(crash_after_paging) {
@@ -102,4 +130,5 @@ CASE(stay_local) {
   char *p = malloc(BIG);
   fill(p, 0, BIG, 1);
   CHECK(holds(p, 0, BIG, 1) && resident_bytes(p, BIG) == BIG);
+  free(p);
 }

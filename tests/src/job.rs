@@ -133,11 +133,18 @@ fn copy_into(directory: &Path, file: &Path) -> std::path::PathBuf {
 
 /// Runs a bash script, with `set -eu` and `$FAR`, in the Linux 6.1 guest. See `scripts/guest`.
 pub fn guest(script: &str) -> Outcome {
+    guest_with("6.1", script)
+}
+
+/// The same with another series of Linux that Debian has.
+pub fn guest_with(linux: &str, script: &str) -> Outcome {
     // Emulated cores spin while they wait for each other, so two guests are slower than one by one.
     static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
     let _turn = ONE_AT_A_TIME.lock().unwrap_or_else(PoisonError::into_inner);
     let far = format!("FAR={}", artifact("far").display());
     let mut command = Command::new(repository().join("scripts/guest"));
+    let limit = std::env::var("GUEST_SECONDS").map_or(600, |text| text.parse().unwrap());
+    command.env("GUEST_LINUX", linux);
     command.args(["env", &far, "bash", "-eu", "-c", script]).current_dir(repository());
-    Running::start(&mut command).finish_within(Duration::from_secs(660))
+    Running::start(&mut command).finish_within(Duration::from_secs(limit + 60))
 }

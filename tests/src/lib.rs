@@ -7,5 +7,5 @@ mod process;
 
 pub use build::{artifact, example, far, outside_cargo, program, repository};
 pub use cases::Cases;
-pub use job::{Job, Outcome, guest};
+pub use job::{Job, Outcome, guest, guest_with};
 pub use process::{Running, eventually, run};

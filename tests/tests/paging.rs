@@ -133,11 +133,6 @@ fn threads_start_with_the_first_large_object() {
 }
 
 #[test]
-fn a_discard_that_we_cannot_see_does_not_hang() {
-    probe("--local 4M", "a_discard_by_inline_system_call_does_not_hang").paged();
-}
-
-#[test]
 fn objects_under_the_minimum_size_stay_local() {
     assert_eq!(probe("--local 4M --min-size 1G", "stay_local").succeeded().stat("processes"), 0);
 }

@@ -33,6 +33,9 @@ kinds! {
     map "map.cc": without_root with_other_allocators;
     mappings "mappings.c": without_root on_linux_6_1;
     processes "processes.c": without_root with_other_allocators on_linux_6_1;
+    bypassing "bypassing.c": without_root on_linux_6_1;
+    sandboxes "sandboxes.c": without_root;
+    limits "limits.c": without_root;
     privileged "privileged.c": on_linux_6_1;
     pinned "pinned.c": without_root on_linux_6_1;
     threads "threads.c": without_root on_linux_6_1;
@@ -71,9 +74,12 @@ fn random_calls_agree_with_a_model() {
     for seed in 0..12 {
         let flags =
             ["--local 2M --min-size 4K", "--local 4M --store mem: --policy readahead", BUDGET];
-        for job in [Job::new, Job::unprivileged].map(|job| job(flags[seed % 3])) {
-            let model = job.provide(&model);
-            job.run(model, &[&seed.to_string(), "300"]).paged();
+        for job in [Job::new, Job::unprivileged] {
+            for way in ["libc", "bypass"] {
+                let job = job(flags[seed % 3]);
+                let model = job.provide(&model);
+                job.run(model, &[&seed.to_string(), "300", way]).paged();
+            }
         }
     }
 }

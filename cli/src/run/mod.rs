@@ -23,6 +23,7 @@ use crate::library;
 pub const OWN_FAILURE: u8 = 125;
 const CANNOT_RUN: u8 = 126;
 const NOT_FOUND: u8 = 127;
+const ASAN_OPTIONS: &str = "ASAN_OPTIONS";
 
 #[derive(clap::Args)]
 #[command(override_usage = "far run [OPTIONS] -- COMMAND...")]
@@ -48,6 +49,7 @@ pub fn main(Args { flags, command }: Args) -> Result<ExitCode> {
     command
         .args(arguments)
         .envs(flags.variables(&config))
+        .env(ASAN_OPTIONS, asan_options())
         .env("LD_PRELOAD", library::preload_list()?);
     supervise::keep_signal_settings(&mut command);
     let error = if Job::is_wanted(&config) {
@@ -65,6 +67,15 @@ pub fn main(Args { flags, command }: Args) -> Result<ExitCode> {
     };
     diag::warn(format_args!("cannot run {program:?}: {error}"));
     Ok(ExitCode::from(if error.kind() == ErrorKind::NotFound { NOT_FOUND } else { CANNOT_RUN }))
+}
+
+/// AddressSanitizer refuses to start after a preloaded library. That library tells it not to mind,
+/// but a program's own default options take precedence.
+fn asan_options() -> OsString {
+    let mut options = OsString::from("verify_asan_link_order=0");
+    env::var_os(ASAN_OPTIONS)
+        .inspect(|existing| options.extend([":".as_ref(), existing.as_os_str()]));
+    options
 }
 
 /// Fails now, rather than leave the job to find out that it must stay local.

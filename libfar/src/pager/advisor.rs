@@ -25,7 +25,7 @@ impl Advisor {
     pub fn run(pager: &Pager) -> ! {
         loop {
             let heard = pager.trace_waiting.listen();
-            pager.advisor.lock().unwrap().catch_up(pager);
+            pager.advisor.lock().catch_up(pager);
             pager.trace_waiting.wait(heard, None);
         }
     }

@@ -1,17 +1,18 @@
 //! The control thread. The program's threads have none of our descriptors, so it acts for them.
 
-use std::sync::Mutex;
+use far_sys::lock::Mutex;
 use std::time::{Duration, Instant};
-
-use nix::errno::Errno;
 
 use super::Pager;
 use super::entry::Flag;
-use super::fault::FaultServer;
+use super::events::GracePeriod;
+use super::fault::{FaultServer, NO_THREAD};
 use super::watch::Watchman;
 use far_sys::addr::Run;
 use far_sys::futex::Bell;
+use far_sys::tasks::ExitWatch;
 use far_sys::uffd::Fault;
+use far_sys::{raw, thread};
 
 const CHORE_INTERVAL: Duration = Duration::from_millis(200);
 /// How long a caller spins before it sleeps. Most errands take less than being woken does.
@@ -30,23 +31,30 @@ impl Pager {
     /// The body of the control thread.
     pub(super) fn control(&self, mut server: FaultServer) -> ! {
         let (mut maintained, mut watchman) = (Instant::now(), Watchman::new(self));
+        let (mut grace_period, exit_watch) = (GracePeriod::default(), ExitWatch::open());
         loop {
             let heard = self.chores.listen();
-            let work = self.errand.work.lock().unwrap().take();
+            let work = self.errand.work.lock().take();
             if let Some(work) = work {
                 work(&mut server);
                 self.errand.done.ring();
             }
             // During a fork, the child must not inherit the swap space's lock in use.
             if !self.budget.is_paused() {
+                drop(self.try_fence());
                 self.swap.invalidate_retired(server.channel());
                 if maintained.elapsed() >= CHORE_INTERVAL {
+                    thread::stop_if_one_died();
+                    exit_watch.check();
+                    grace_period.advance(self);
                     self.store.maintain();
                     watchman.make_rounds();
                     maintained = Instant::now();
                 }
             }
-            self.chores.wait(heard, Some(CHORE_INTERVAL));
+            // An event that is still pending has met a fence.
+            let rest = if self.kernel.is_unsettled() { SPIN } else { CHORE_INTERVAL };
+            self.chores.wait(heard, Some(rest));
         }
     }
 
@@ -59,25 +67,24 @@ impl Pager {
         let outbox = result.clone();
         let work = move |server: &mut FaultServer| {
             let value = work(server);
-            *outbox.lock().unwrap() = Some(value);
+            *outbox.lock() = Some(value);
         };
-        *self.errand.work.lock().unwrap() = Some(Box::new(work));
+        *self.errand.work.lock() = Some(Box::new(work));
         self.chores.ring();
-        let (since, take) = (Instant::now(), || result.lock().unwrap().take());
+        let (since, take) = (Instant::now(), || result.lock().take());
         while since.elapsed() < SPIN {
             match take() {
                 Some(value) => return value,
-                None => std::thread::yield_now(),
+                None => raw::yield_now(),
             }
         }
         self.errand.done.wait_for(take)
     }
 
-    /// Starts paging these runs, which must be private anonymous mappings.
-    pub fn register(&'static self, runs: Vec<Run>) -> Result<(), Errno> {
-        runs.iter().for_each(|&run| self.shadow.yield_to(run));
-        runs.iter().copied().for_each(super::extent::include);
-        self.call(move |_| runs.into_iter().try_for_each(|run| self.uffd.register(run)))
+    /// Has the control thread do something that takes descriptors, or calls that the program's seccomp
+    /// filter may forbid.
+    pub fn delegate<R: Send + 'static>(&self, work: impl FnOnce() -> R + Send + 'static) -> R {
+        self.call(|_| work())
     }
 
     /// Serves the faults that accessing these registered runs would raise.
@@ -89,14 +96,13 @@ impl Pager {
                     while self.table.peek(page).has(Flag::Busy) {
                         std::thread::sleep(SPIN);
                     }
+                    let fault = |protected| Fault { page, write, protected, thread: NO_THREAD };
                     let entry = self.table.peek(page);
-                    if !self.is_ready(page, write) {
-                        server.serve(Fault {
-                            page,
-                            write,
-                            protected: entry.has(Flag::Resident),
-                            thread: 0,
-                        });
+                    if !entry.has(Flag::Resident) || entry.has(Flag::Lazy) {
+                        server.serve(fault(false));
+                    }
+                    if write && !self.table.peek(page).has(Flag::Dirty) {
+                        server.serve(fault(true));
                     }
                 }
             }

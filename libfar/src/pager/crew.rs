@@ -24,7 +24,7 @@ use super::{Pager, StartError};
 use far_store::Lane;
 use far_sys::futex::Bell;
 use far_sys::sched::{self, Core};
-use far_sys::{diag, thread};
+use far_sys::thread;
 
 const MAX_HANDLERS: usize = 8;
 const TICK: Duration = Duration::from_millis(2);
@@ -52,11 +52,7 @@ impl Handler {
     fn work(&self, pager: &Pager, mut server: FaultServer, foreman: &Bell) -> ! {
         loop {
             self.recalled.wait_for(|| (!self.benched.load(SeqCst)).then_some(()));
-            let fault = match pager.uffd.next_fault() {
-                Ok(fault) => fault,
-                Err(Errno::EINTR | Errno::EAGAIN) => continue,
-                Err(errno) => diag::fatal(format_args!("cannot read page faults ({errno})")),
-            };
+            let fault = pager.kernel.next_fault();
             let served = self.steps.fetch_add(1, Relaxed) / 2;
             self.faulters[served % self.faulters.len()].store(fault.thread, Relaxed);
             if served % BRISK == BRISK - 1 {

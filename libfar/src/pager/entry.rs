@@ -22,8 +22,12 @@ pub enum Flag {
     Held,
     /// Never evicted.
     Pinned,
-    /// The kernel may drop the page unless it is written again, and then the store is right.
+    /// The kernel may drop the page unless it is written again, and then the store is right. With
+    /// no slot, that means zeros.
     Lazy,
+    /// The program has discarded it behind libc's back, and the kernel may have yet to act. Until
+    /// that is known, what it holds must not be stored.
+    Discarded,
     /// The store could not give it back, and it has been poisoned.
     Lost,
     /// The parking lot has a copy of what the store has.
@@ -83,18 +87,30 @@ impl Entry {
 
     /// After the page has been mapped.
     pub fn arrived(self, writable: bool) -> Self {
-        let entry = self.unparked().with(Flag::Resident);
+        let entry =
+            self.unparked().with(Flag::Resident).without(Flag::Lazy).without(Flag::Discarded);
         if writable { entry.with(Flag::Dirty) } else { entry }
     }
 
     /// After the page has left RAM.
     pub fn departed(self) -> Self {
-        [Flag::Resident, Flag::Dirty, Flag::Held, Flag::Lazy].into_iter().fold(self, Self::without)
+        use Flag::*;
+        [Resident, Dirty, Held, Lazy, Discarded].into_iter().fold(self, Self::without)
+    }
+
+    /// After the page has lost any write protection that it had.
+    pub fn unprotected(self) -> Self {
+        if self.has(Flag::Resident) { self.with(Flag::Dirty) } else { self }
     }
 
     /// Whether the page reads as zeros without being anywhere.
     pub fn is_blank(self) -> bool {
         !self.has(Flag::Resident) && !self.has(Flag::Stored)
+    }
+
+    /// Whether the store, or zeros if there is no slot, stand for the page should it vanish from RAM.
+    pub fn is_safe_to_lose(self) -> bool {
+        self.has(Flag::Lazy) || !self.has(Flag::Dirty)
     }
 
     pub fn place(self) -> Place {

@@ -1,7 +1,7 @@
 //! Carries out prefetches, with the next batch on its way while this one is mapped.
 
+use far_sys::lock::Mutex;
 use std::collections::VecDeque;
-use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
@@ -82,13 +82,13 @@ pub struct FetchQueue {
 impl FetchQueue {
     pub fn push(&self, job: Job) {
         if job.len() > 0 {
-            self.jobs.lock().unwrap().push_back(job);
+            self.jobs.lock().push_back(job);
             self.bell.ring();
         }
     }
 
     fn pop(&self) -> Option<Job> {
-        let (mut jobs, awaited) = (self.jobs.lock().unwrap(), PageNo(self.awaited.load(Relaxed)));
+        let (mut jobs, awaited) = (self.jobs.lock(), PageNo(self.awaited.load(Relaxed)));
         let index = jobs.iter().position(|job| job.has(awaited)).unwrap_or(0);
         jobs.remove(index)
     }

@@ -1,6 +1,6 @@
 //! What a program can tell the pager about its use of memory.
 
-use std::sync::Mutex;
+use far_sys::lock::Mutex;
 
 use super::Pager;
 use super::entry::{Entry, Flag};
@@ -40,10 +40,10 @@ pub struct EvictionOrder {
 impl EvictionOrder {
     /// For the evictor.
     pub fn carry_out(&self, evict: impl FnOnce(Vec<PageNo>)) {
-        let pages = self.pages.lock().unwrap().clone();
+        let pages = self.pages.lock().clone();
         if !pages.is_empty() {
             evict(pages);
-            self.pages.lock().unwrap().clear();
+            self.pages.lock().clear();
             self.done.ring();
         }
     }
@@ -124,9 +124,9 @@ impl Pager {
             if pages.is_empty() {
                 break;
             }
-            *order.pages.lock().unwrap() = pages;
+            *order.pages.lock() = pages;
             self.budget.room_wanted.ring();
-            order.done.wait_for(|| order.pages.lock().unwrap().is_empty().then_some(()));
+            order.done.wait_for(|| order.pages.lock().is_empty().then_some(()));
         }
         drop_parked();
     }

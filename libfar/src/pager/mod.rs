@@ -8,7 +8,8 @@
 //! | `far-fetch` | `fetch` | prefetches |
 //! | `far-evict` | `evict` | keeps room free |
 //! | `far-lines` | `lines` | serves accessors, once the explicit API is in use |
-//! | `far-control` | `control` | starts the others, and acts for the program's threads |
+//! | `far-shadow` | `shadow` | serves faults on the shadow, likewise |
+//! | `far-control` | `control` | starts the others, acts for the program's threads, applies events |
 
 mod advisor;
 mod budget;
@@ -16,6 +17,7 @@ mod census;
 mod control;
 mod crew;
 mod entry;
+mod events;
 mod evict;
 mod extent;
 mod fault;
@@ -25,21 +27,25 @@ mod habit;
 mod hints;
 mod holds;
 pub mod interception;
+mod kernel;
 mod lines;
 mod lull;
 mod parking;
 mod recycler;
+mod registration;
 mod routes;
-mod shadow;
+pub mod sandbox;
+pub mod shadow;
 mod staging;
 mod start;
 mod swap;
 mod table;
 mod thrashing;
+mod vanished;
 mod watch;
 
+use far_sys::lock::Mutex;
 use std::fs::File;
-use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 
 use budget::Room;
@@ -63,14 +69,16 @@ use far_sys::addr::{Page, PageNo, Run};
 use far_sys::diag;
 use far_sys::futex::Bell;
 use far_sys::mapping::Mapping;
-use far_sys::uffd::Uffd;
 
 /// What the threads of one process share. It lives until the process ends.
 pub struct Pager {
     /// With `swap`, all that a forked child keeps of its parent's pager.
     table: &'static table::PageTable,
     swap: &'static swap::SwapSpace,
-    uffd: Uffd,
+    kernel: kernel::Kernel,
+    backlog: Mutex<events::Backlog>,
+    /// Pages that are back in RAM, at the place to which a pending event is to move their entries.
+    early_arrivals: Mutex<Vec<PageNo>>,
     store: Box<dyn Store>,
     store_name: String,
     budget: budget::Budget,
@@ -78,7 +86,6 @@ pub struct Pager {
     holds: holds::Holds,
     zeros: Mapping<Page>,
     longest_run: usize,
-    shadow: shadow::Shadow,
 
     tap: Tap,
     trace_waiting: Bell,
@@ -95,7 +102,7 @@ pub struct Pager {
     eviction_order: hints::EvictionOrder,
     lull: lull::Lull,
     errand: control::Errand,
-    chores: Bell,
+    chores: &'static Bell,
     stats: &'static Stats,
     panel: Panel,
     arrivals: thrashing::Arrivals,
@@ -105,7 +112,7 @@ impl Pager {
     /// Whether system calls fail on absent pages, so that their buffers need holds.
     #[inline]
     pub fn user_mode_only(&self) -> bool {
-        self.uffd.user_mode_only()
+        self.kernel.uffd.user_mode_only()
     }
 
     /// Whether anything has had to be evicted.
@@ -127,7 +134,9 @@ impl Pager {
     #[inline]
     pub fn is_ready(&self, page: PageNo, write: bool) -> bool {
         let entry = self.table.peek(page);
-        entry.has(if write { Flag::Dirty } else { Flag::Resident }) && !entry.has(Flag::Busy)
+        entry.has(if write { Flag::Dirty } else { Flag::Resident })
+            && !entry.has(Flag::Busy)
+            && !entry.has(Flag::Lazy)
     }
 
     /// The parts of `run` whose contents the store or RAM holds.
@@ -139,7 +148,7 @@ impl Pager {
     /// Calls `lock_all`, and then unlocks the staging area. The kernel moves a locked page only to
     /// a place that is locked too, which is what keeps the evictor off such pages.
     pub fn around_mlockall<R>(&self, lock_all: impl FnOnce() -> R) -> R {
-        let _no_eviction = self.evicting.lock().unwrap();
+        let _no_eviction = self.evicting.lock();
         let result = lock_all();
         self.staging.unlock();
         result
@@ -152,7 +161,7 @@ impl Pager {
     fn claim(&self, page: PageNo, suitable: impl Fn(Entry) -> bool) -> Option<Claim> {
         let wake = |refusal: &Refusal| {
             if let Refusal::Fenced { waited: true } = refusal {
-                self.uffd.wake(page.into());
+                self.kernel.wake(page.into());
             }
         };
         self.table.claim(page, suitable).inspect_err(wake).ok()
@@ -168,7 +177,7 @@ impl Pager {
         if let Some(run) =
             waited.filter(|&(_, waited)| waited).map(|(page, _)| page.into()).reduce(span)
         {
-            self.uffd.wake(run);
+            self.kernel.wake(run);
         }
     }
 
@@ -183,16 +192,16 @@ impl Pager {
         let (mut at, mut span) = (0, claims.len());
         while at < claims.len() {
             let pages = &contents[at..claims.len().min(at + span)];
-            let (done, writable) = match self.uffd.copy(claims[at].page, pages, !writable) {
+            let (done, writable) = match self.kernel.copy(claims[at].page, pages, !writable) {
                 Ok(done) => (done, writable),
                 // It is there already, and we know that.
                 Err(Errno::EEXIST) if claims[at].entry.has(Flag::Resident) => {
                     at += 1;
                     continue;
                 }
-                // It was touched in the instant before its mapping was registered.
+                // It was touched in an instant when its mapping was not registered.
                 Err(Errno::EEXIST) => (1, true),
-                // The run crosses the end of a mapping.
+                // The run crosses the end of a mapping, or of an event.
                 Err(_) if pages.len() > 1 => {
                     span = pages.len() / 2;
                     continue;

@@ -9,14 +9,11 @@
 use std::ops::Range;
 use std::sync::Mutex;
 
-use nix::errno::Errno;
-
-use super::Pager;
 use super::budget::Room;
 use super::table::Claim;
+use super::{Pager, staging};
 use crate::stats::Counter;
 use far_sys::addr::{Page, PageNo, Run};
-use far_sys::{diag, mm};
 
 pub struct Recycler {
     /// Registered addresses, empty but for the frames that have been given.
@@ -116,10 +113,8 @@ impl Frames<'_> {
         }
         pager.stats.add(Counter::FramesRecycled, self.all.len() - left);
         if left > 0 {
-            // SAFETY: nothing needs what is left, though an `mlockall` may just have locked it.
-            if let Err(errno) = unsafe { mm::advise(self.all, libc::MADV_DONTNEED_LOCKED) } {
-                diag::fatal(format_args!("cannot free recycled frames ({errno})"));
-            }
+            // SAFETY: nothing needs what is left.
+            unsafe { staging::clear(&pager.kernel, pager.recycler.area) };
             pager.budget.refund(left);
         }
     }
@@ -134,13 +129,10 @@ impl Pager {
         let mut done = 0;
         while done < from.len() {
             // SAFETY: the caller's.
-            done += match unsafe { self.uffd.move_pages(from.split_at(done).1, to + done) } {
-                Ok(pages) => pages,
-                // An earlier call moved more than it reported.
-                Err(Errno::EEXIST) => 1,
-                Err(Errno::EAGAIN) => 0,
+            match unsafe { self.kernel.move_pages(from.split_at(done).1, to + done) } {
+                Ok(pages) => done += pages,
                 Err(_) => break,
-            };
+            }
         }
         done
     }

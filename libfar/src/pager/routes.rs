@@ -73,6 +73,14 @@ impl Routes {
         Ok(self.table.get_or_init(|| table))
     }
 
+    /// Does what a fork does, for a pager that is started again without one.
+    pub fn clear(&self) {
+        // SAFETY: zeros are no routes.
+        self.table
+            .get()
+            .inspect(|table| _ = unsafe { mm::advise(table.run(), libc::MADV_DONTNEED) });
+    }
+
     /// Takes back the routes of pages that have been claimed or fenced. If any is `lined`, this
     /// returns only once no accessor can touch their lines in the store.
     #[inline]

@@ -1,13 +1,13 @@
 //! The shadow of the extended region, every byte of which reads as the fake value.
 //!
-//! It starts as one empty mapping. The first load from each 4 MiB *tile* faults, and the handler
-//! maps over it the one file of fake bytes that all tiles share. So a program that makes no twin
-//! loads pays for one mapping, and any other for 4 MiB and a mapping for each tile that it uses.
+//! It is mapped when the explicit API is first used, and starts empty. The first load from each 4 MiB
+//! *tile* faults, and a thread maps over it the one file of fake bytes that all tiles share. That
+//! thread has a userfaultfd of its own, on which those mappings raise no events.
 
+use std::collections::VecDeque;
 use std::fs::File;
 use std::io::{self, Write};
 use std::os::fd::AsRawFd;
-use std::sync::OnceLock;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 
@@ -17,9 +17,9 @@ use nix::sys::memfd::{MFdFlags, memfd_create};
 
 use crate::twin::{EXT_SIZE, SHADOW};
 use far_sys::addr::{PAGE_SIZE, Page, PageNo, Run};
-use far_sys::diag;
 use far_sys::mm::{self, Hint};
-use far_sys::uffd::Uffd;
+use far_sys::uffd::{Fault, Uffd};
+use far_sys::{diag, thread};
 
 const TILE_PAGES: usize = 1024;
 /// With the gaps between them, at most a quarter of the kernel's default limit on mappings.
@@ -31,14 +31,14 @@ static FAKE_PAGE: Page = Page([FAKE_BYTE; PAGE_SIZE]);
 
 /// How far from its real address an accessor makes the second load.
 pub static TWIN_DISTANCE: AtomicUsize = AtomicUsize::new(0);
-/// Whether the shadow's addresses are ours. A forked child inherits this, but not the mappings.
+/// Whether the shadow's addresses are ours.
 static OURS: AtomicBool = AtomicBool::new(false);
 
-pub struct Shadow {
-    file: OnceLock<io::Result<File>>,
-    tiles: AtomicUsize,
-    loose: [AtomicUsize; LOOSE_PAGES],
-    loose_count: AtomicUsize,
+struct Server {
+    uffd: Uffd,
+    file: io::Result<File>,
+    tiles: usize,
+    loose: VecDeque<PageNo>,
 }
 
 /// # Safety
@@ -56,59 +56,74 @@ fn fake_file() -> io::Result<File> {
     Ok(file)
 }
 
-impl Shadow {
-    /// If the addresses cannot be had, as under `ulimit -v`, accessors do without.
-    pub fn new(uffd: &Uffd) -> Self {
-        // A fork may have caught a tile before it was marked to be left out.
-        let placed = if OURS.load(SeqCst) { libc::MAP_FIXED } else { libc::MAP_FIXED_NOREPLACE };
-        // SAFETY: it replaces only what was the shadow in a parent.
-        let mapped = unsafe { map(SHADOW, mm::ANONYMOUS | placed, -1) };
-        let _ = mm::hint(if mapped.is_ok() { SHADOW } else { Run::default() }, Hint::NoHugePages);
-        let ours = mapped.and_then(|()| uffd.register(SHADOW)).is_ok();
-        OURS.store(ours, SeqCst);
-        TWIN_DISTANCE.store(if ours { EXT_SIZE } else { 0 }, SeqCst);
-        let (file, tiles, loose_count) = Default::default();
-        Self { file, tiles, loose: [const { AtomicUsize::new(0) }; _], loose_count }
+/// Maps the shadow and starts its thread. If the addresses cannot be had, as under `ulimit -v`,
+/// accessors do without. Only the control thread may call it.
+pub fn open(pagers: &Uffd) {
+    if OURS.load(SeqCst) {
+        return;
     }
+    let serve = || {
+        let uffd = Uffd::open(pagers.device().and_then(|it| it.try_clone().ok())).ok()?;
+        let _ = mm::hint(SHADOW, Hint::NoHugePages);
+        uffd.register(SHADOW).ok()?;
+        let server = Server { uffd, file: fake_file(), tiles: 0, loose: VecDeque::new() };
+        thread::spawn(c"far-shadow", move || server.run()).ok()
+    };
+    // SAFETY: it replaces nothing.
+    let mapped = unsafe { map(SHADOW, mm::ANONYMOUS | libc::MAP_FIXED_NOREPLACE, -1) }.is_ok();
+    OURS.store(mapped, SeqCst);
+    TWIN_DISTANCE.store(if mapped && serve().is_some() { EXT_SIZE } else { 0 }, SeqCst);
+}
 
-    /// Gives the shadow up if the program has put far memory there, by naming an address.
-    pub fn yield_to(&self, run: Run) {
-        if !run.intersect(SHADOW).is_empty() {
-            TWIN_DISTANCE.store(0, SeqCst);
-            OURS.store(false, SeqCst);
-        }
+/// For a process that has lost the shadow's thread. Returns whether there was a shadow.
+pub fn close() -> bool {
+    TWIN_DISTANCE.store(0, SeqCst);
+    // A fork may have caught a tile before it was marked to be left out.
+    // SAFETY: no accessor is at work, and none will use the shadow now.
+    OURS.swap(false, SeqCst) && unsafe { mm::unmap(SHADOW) }.is_ok()
+}
+
+/// Gives the shadow up if the program has mapped something there, by naming an address.
+pub fn yield_to(run: Run) {
+    if run.overlaps(SHADOW) {
+        TWIN_DISTANCE.store(0, SeqCst);
+        OURS.store(false, SeqCst);
     }
+}
 
-    /// Serves a fault, and returns true, if it is on the shadow.
-    #[inline]
-    pub fn serves(&self, page: PageNo, uffd: &Uffd) -> bool {
-        let ours = SHADOW.contains(page) && OURS.load(SeqCst);
-        if ours {
+impl Server {
+    fn run(mut self) {
+        while let Ok(Fault { page, .. }) = self.uffd.next_fault() {
             if !self.lay_tile(page) {
                 // Each further page would cost accessors a fault, for no news.
                 TWIN_DISTANCE.store(0, SeqCst);
-                self.fill_loose(page, uffd);
+                self.fill_loose(page);
             }
-            uffd.wake(page.into());
+            self.uffd.wake(page.into());
         }
-        ours
+        diag::fatal("cannot read the shadow's page faults; check any seccomp filter");
     }
 
-    fn lay_tile(&self, page: PageNo) -> bool {
-        let Ok(file) = self.file.get_or_init(fake_file) else { return false };
+    fn lay_tile(&mut self, page: PageNo) -> bool {
+        let Ok(file) = &self.file else { return false };
         let tile = Run::new(PageNo(page.0 / TILE_PAGES * TILE_PAGES), TILE_PAGES);
-        self.tiles.fetch_add(1, SeqCst) < MAX_TILES
+        self.tiles += 1;
+        self.tiles <= MAX_TILES
+            && OURS.load(SeqCst)
             // SAFETY: the tile is part of the shadow.
             && unsafe { map(tile, libc::MAP_SHARED | libc::MAP_FIXED, file.as_raw_fd()) }.is_ok()
     }
 
-    fn fill_loose(&self, page: PageNo, uffd: &Uffd) {
-        let place = &self.loose[self.loose_count.fetch_add(1, SeqCst) % LOOSE_PAGES];
-        if let oldest @ 1.. = place.swap(page.0, SeqCst) {
+    fn fill_loose(&mut self, page: PageNo) {
+        self.loose.push_back(page);
+        if self.loose.len() > LOOSE_PAGES && OURS.load(SeqCst) {
             // SAFETY: a page of the shadow is filled in again when it is next read.
-            let _ = unsafe { mm::advise(PageNo(oldest).into(), libc::MADV_DONTNEED) };
+            let discard =
+                |oldest: PageNo| unsafe { mm::advise(oldest.into(), libc::MADV_DONTNEED) };
+            self.loose.pop_front().map(discard);
         }
-        if let Err(errno @ Errno::EINVAL) = uffd.copy(page, std::slice::from_ref(&FAKE_PAGE), false)
+        if let Err(errno @ Errno::EINVAL) =
+            self.uffd.copy(page, std::slice::from_ref(&FAKE_PAGE), false)
         {
             diag::fatal(format_args!("cannot fill in the shadow at {page:?} ({errno})"));
         }

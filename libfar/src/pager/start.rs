@@ -1,9 +1,9 @@
 //! Starting a pager, afresh or in a forked child.
 
+use far_sys::lock::Mutex;
 use std::fs::File;
 use std::os::fd::{AsRawFd, OwnedFd};
-use std::sync::Mutex;
-use std::sync::atomic::{AtomicBool, AtomicU32};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 
 use far_emul::record_unit::RECORD_BYTES;
 use nix::errno::Errno;
@@ -14,14 +14,14 @@ use super::evict::{self, Evictor};
 use super::fault::{FaultServer, LONGEST_RUN};
 use super::fetch::Fetcher;
 use super::holds::Holds;
+use super::kernel::Kernel;
 use super::parking::ParkingLot;
 use super::recycler::Recycler;
-use super::shadow::Shadow;
 use super::staging::Staging;
 use super::swap::SwapSpace;
 use super::table::{MAX_FRAMES, PageTable};
 use super::thrashing::Arrivals;
-use super::{Pager, crew};
+use super::{Lines, Pager, crew, sandbox, shadow};
 use crate::panel::Panel;
 use crate::stats::{Counter, Stats};
 use crate::store;
@@ -34,7 +34,7 @@ use far_sys::descriptors::{self, Parcel};
 use far_sys::futex::Bell;
 use far_sys::mapping::Mapping;
 use far_sys::uffd::{Uffd, UffdError};
-use far_sys::{sched, thread};
+use far_sys::{sched, seccomp, thread};
 
 /// Why there is no pager.
 #[derive(Debug, thiserror::Error)]
@@ -48,6 +48,9 @@ pub enum StartError {
     /// No store.
     #[error(transparent)]
     Store(#[from] StoreError),
+    /// No use trying.
+    #[error("the program's seccomp filter forbids {0}, which the pager needs")]
+    Forbidden(&'static str),
     /// No thread, address space or descriptor.
     #[error("cannot set up the pager ({0}); check `ulimit -a` and any seccomp filter")]
     Resources(#[from] Errno),
@@ -85,8 +88,9 @@ impl Pager {
     ) -> Result<&'static Self, StartError> {
         super::interception::install().map_err(StartError::Unintercepted)?;
         launch(config, budget, stats, move || {
+            seccomp::probe_inherited(sandbox::OPTIONAL);
             descriptors::go_private(None)?;
-            let (uffd, store) = (Uffd::open(None)?, store::open(config)?);
+            let (uffd, store) = (Uffd::open_with_events(None)?, store::open(config)?);
             let recording =
                 config.trace.as_deref().map(trace::file::open_for_append).transpose()?;
             let (table, swap) = (leak(PageTable::new()?), leak(SwapSpace::new(store.slots())));
@@ -99,14 +103,19 @@ impl Pager {
         self.store.caveat()
     }
 
-    /// Stops eviction until [`Pager::resume`], and snapshots the store. Faults are still served,
-    /// because `fork` goes on to wait for locks whose holders may be faulting.
-    pub fn prepare_fork(&'static self) -> Result<Bequest, StartError> {
+    /// Stops eviction until [`Pager::resume`]. Faults are still served, because `fork` goes on to
+    /// wait for locks whose holders may be faulting.
+    pub fn pause(&'static self) {
         self.budget.set_paused(true);
+        self.call(|_| drop(self.evicting.lock()));
+    }
+
+    /// Pauses, and snapshots the store.
+    pub fn prepare_fork(&'static self) -> Result<Bequest, StartError> {
+        self.pause();
         let parcel = Parcel::new()?;
         let label = parcel.label();
         let token = self.call(move |server| {
-            drop(self.evicting.lock());
             self.swap.invalidate_retired(server.channel());
             self.store.maintain();
             let fence = self.fence(Run::ALL);
@@ -114,22 +123,28 @@ impl Pager {
             fence.freeze();
             drop(fence);
             let recording = self.recording.iter().map(File::as_raw_fd);
-            let all = descriptors.iter().chain(self.uffd.device()).map(OwnedFd::as_raw_fd);
+            let all = descriptors.iter().chain(self.kernel.uffd.device()).map(OwnedFd::as_raw_fd);
             label.send(&Vec::from_iter(all.chain(recording)))?;
             Ok::<_, StartError>(token)
         })?;
         Ok(Bequest { parent: self, parcel, token })
     }
 
+    /// Leaves events unread until [`Pager::resume`]. This comes last before a fork.
+    pub fn hold_events(&self) {
+        self.kernel.set_forking(true);
+    }
+
     /// Lets eviction go on after a fork.
     pub fn resume(&self) {
+        self.kernel.set_forking(false);
         self.budget.set_paused(false);
     }
 }
 
 impl Bequest {
-    /// Starts the child's pager. Eviction is paused until [`Pager::resume`], and the caller is to
-    /// [`Pager::inherit`] and [`Pager::register`] the mappings first.
+    /// Starts the pager of a process that has lost the parent's threads. Eviction is paused until
+    /// [`Pager::resume`], and the caller is to [`Pager::inherit`] the mappings first.
     pub fn start_child(
         self,
         config: &'static Config,
@@ -137,7 +152,7 @@ impl Bequest {
     ) -> Result<&'static Pager, StartError> {
         let Self { parent, parcel, token } = self;
         // Without the device, a child of a process that has given up root gets less than its parent.
-        if parent.uffd.device().is_none() {
+        if parent.kernel.uffd.device().is_none() {
             super::interception::install().map_err(StartError::Unintercepted)?;
         }
         // `far limit` may have changed it since.
@@ -147,9 +162,16 @@ impl Bequest {
             let mut descriptors = descriptors::go_private(Some(label))?;
             let recording =
                 parent.recording.as_ref().and_then(|_| descriptors.pop()).map(File::from);
-            let uffd = Uffd::open(parent.uffd.device().and_then(|_| descriptors.pop()))?;
+            let uffd = Uffd::open_with_events(
+                parent.kernel.uffd.device().and_then(|_| descriptors.pop()),
+            )?;
             let store = parent.store.inherit(Inheritance { token, descriptors })?;
             parent.table.note_fork();
+            parent.table.routes.clear();
+            Lines::forget_current();
+            if shadow::close() {
+                shadow::open(&uffd);
+            }
             Ok(Parts { table: parent.table, swap: parent.swap, uffd, store, recording })
         })?;
         pager.budget.set_paused(true);
@@ -164,7 +186,11 @@ fn launch(
     stats: &'static Stats,
     gather: impl FnOnce() -> Result<Parts, StartError> + Send + 'static,
 ) -> Result<&'static Pager, StartError> {
+    /// The process that was last counted. One may start its pager twice.
+    static COUNTED: AtomicU32 = AtomicU32::new(0);
+    let me = std::process::id();
     stats.restart_own();
+    seccomp::extend_to_runtime();
     let (outcome, ready) = leak((Mutex::new(None), Bell::default()));
     thread::spawn(c"far-control", move || {
         let assembled = gather().and_then(|parts| assemble(parts, config, budget, stats));
@@ -172,14 +198,14 @@ fn launch(
             Ok((pager, server)) => (Ok(pager), Some((pager, server))),
             Err(error) => (Err(error), None),
         };
-        *outcome.lock().unwrap() = Some(result);
+        *outcome.lock() = Some(result);
         ready.ring();
         if let Some((pager, server)) = started {
-            stats.add(Counter::Processes, 1);
+            stats.add(Counter::Processes, usize::from(COUNTED.swap(me, Relaxed) != me));
             pager.control(server);
         }
     })?;
-    ready.wait_for(|| outcome.lock().unwrap().take())
+    ready.wait_for(|| outcome.lock().take())
 }
 
 fn assemble(
@@ -197,13 +223,16 @@ fn assemble(
     let filter = FilterTable::new(MAX_FRAMES, Source::Faults, 1)?;
     let (tap, consumer) = trace::connect(config.trace_ring.0 as usize / RECORD_BYTES, filter);
     let lot = ParkingLot::new(budget)?;
-    let buffers = lot.pages() + evict::buffer_pages(budget, &uffd);
-    let staging = Staging::new(&uffd)?;
+    let chores = leak(Bell::default());
+    let kernel = Kernel::new(uffd, chores);
+    let buffers = lot.pages() + evict::buffer_pages(budget, &kernel);
+    let staging = Staging::new(&kernel)?;
     Ok(Pager {
         table,
         swap,
-        shadow: Shadow::new(&uffd),
-        uffd,
+        kernel,
+        backlog: Mutex::default(),
+        early_arrivals: Mutex::default(),
         store,
         store_name: Vec::from_iter(config.stores().iter().map(ToString::to_string)).join(", "),
         budget: Budget::new(budget, buffers, stats),
@@ -224,7 +253,7 @@ fn assemble(
         eviction_order: Default::default(),
         lull: Default::default(),
         errand: Default::default(),
-        chores: Bell::default(),
+        chores,
         stats,
         panel: Panel::new()?,
         arrivals: Arrivals::new()?,

@@ -1,6 +1,6 @@
 //! Which of this process's slots are free.
 
-use std::sync::Mutex;
+use far_sys::lock::Mutex;
 
 use far_store::{Channel, Completion, Request, Slot, SwapAddr};
 
@@ -27,7 +27,7 @@ impl SwapSpace {
 
     /// An unmapped slot.
     pub fn take(&self) -> Option<Slot> {
-        let mut state = self.state.lock().unwrap();
+        let mut state = self.state.lock();
         state.free.pop().or_else(|| {
             let slot = (state.fresh < self.size).then_some(Slot(state.fresh))?;
             state.fresh += 1;
@@ -37,17 +37,17 @@ impl SwapSpace {
 
     /// Takes back a slot that was never mapped.
     pub fn put_back(&self, slot: Slot) {
-        self.state.lock().unwrap().free.push(slot);
+        self.state.lock().free.push(slot);
     }
 
     /// Takes back mapped slots. The caller need not be able to reach the store.
     pub fn retire(&self, slots: impl IntoIterator<Item = SwapAddr>) {
-        self.state.lock().unwrap().retired.extend(slots);
+        self.state.lock().retired.extend(slots);
     }
 
     /// Has the store free the retired slots. One that it fails to free is never used again.
     pub fn invalidate_retired(&self, channel: &mut dyn Channel) {
-        let mut retired = std::mem::take(&mut self.state.lock().unwrap().retired);
+        let mut retired = std::mem::take(&mut self.state.lock().retired);
         // Descending, so that they are handed out again in ascending runs.
         retired.sort_unstable_by_key(|at| std::cmp::Reverse(at.slot));
         for chunk in retired.chunks(INVALIDATES_AT_ONCE) {
@@ -58,7 +58,7 @@ impl SwapSpace {
                     freed[index] = None;
                 }
             });
-            self.state.lock().unwrap().free.extend(freed.into_iter().flatten());
+            self.state.lock().free.extend(freed.into_iter().flatten());
         }
     }
 }

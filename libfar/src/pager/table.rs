@@ -15,24 +15,25 @@ use super::routes::Routes;
 use far_policy::trace::reverse_table::{Owner, PageSize, ReverseTable};
 use far_sys::addr::{FrameNo, PageNo, Run, WINDOW_PAGES, WindowNo};
 use far_sys::diag;
-use far_sys::futex::Bell;
-use far_sys::mapping::Mapping;
+use far_sys::futex::{self, Bell};
+use far_sys::raw;
+use far_sys::sparse::SparseArray;
 
 /// A window gets a huge frame of emulated physical memory when it is first touched, and keeps it.
 /// This many small frames make 8 TiB.
 pub const MAX_FRAMES: usize = 1 << 31;
 const MAX_WINDOWS: usize = MAX_FRAMES / WINDOW_PAGES;
-const NAP: Duration = Duration::from_micros(50);
 
 pub struct PageTable {
     /// For each virtual window, one more than the number of its huge frame, or zero.
-    pub directory: Mapping<AtomicU32>,
+    pub directory: SparseArray<AtomicU32>,
     window_count: AtomicUsize,
     /// By frame.
-    pub entries: Mapping<AtomicU64>,
+    pub entries: SparseArray<AtomicU64>,
     pub frames: ReverseTable,
-    /// The start and end of each fenced run.
-    fenced: [[AtomicUsize; 2]; 2],
+    process: AtomicU32,
+    /// For each owner, the start and end of two fenced runs.
+    fenced: [[[AtomicUsize; 2]; 2]; 2],
     fence_lifted: Bell,
     pub routes: Routes,
 }
@@ -43,6 +44,13 @@ pub struct Claim {
     pub page: PageNo,
     pub frame: FrameNo,
     pub entry: Entry,
+}
+
+/// Whose a fence is. An event may have to be applied in the middle of a call.
+#[derive(Clone, Copy)]
+pub enum FenceOwner {
+    Call,
+    Event,
 }
 
 /// Why a page cannot be claimed.
@@ -58,10 +66,11 @@ pub enum Refusal {
 impl PageTable {
     pub fn new() -> Result<Self, Errno> {
         Ok(Self {
-            directory: Mapping::private(PageNo::LIMIT.window().0 + 1)?,
+            directory: SparseArray::private(PageNo::LIMIT.window().0 + 1)?,
             window_count: AtomicUsize::new(0),
-            entries: Mapping::private(MAX_FRAMES)?,
+            entries: SparseArray::private(MAX_FRAMES)?,
             frames: ReverseTable::new(MAX_FRAMES, PageSize::Huge)?,
+            process: AtomicU32::new(raw::process_id()),
             fenced: Default::default(),
             fence_lifted: Bell::default(),
             routes: Routes::default(),
@@ -81,8 +90,10 @@ impl PageTable {
                 diag::fatal("the program has touched more than 8 TiB of far addresses")
             }
             self.note_owner(index, page.window(), false);
+            // Inlined accessors trust that a window in the directory has its entries.
+            self.entries.at(index * WINDOW_PAGES);
             // If another thread wins, the index stays unused.
-            let _ = self.directory[page.window().0].compare_exchange(
+            let _ = self.directory.at(page.window().0).compare_exchange(
                 0,
                 index as u32 + 1,
                 SeqCst,
@@ -95,7 +106,7 @@ impl PageTable {
     /// The entry as it is this instant.
     #[inline]
     pub fn peek(&self, page: PageNo) -> Entry {
-        self.frame(page).map_or(Entry(0), |frame| Entry(self.entries[frame.0].load(SeqCst)))
+        self.frame(page).map_or(Entry(0), |frame| Entry(self.entries.at(frame.0).load(SeqCst)))
     }
 
     /// The parts of `run` that lie in touched windows, one for each window.
@@ -103,7 +114,10 @@ impl PageTable {
         let numbers = run.start.window().0..run.end.0.div_ceil(WINDOW_PAGES);
         let part = |number| WindowNo(number).pages().intersect(run);
         let mut parts: Vec<_> = if numbers.len() <= self.window_count.load(SeqCst) {
-            numbers.filter(|&number| self.directory[number].load(SeqCst) != 0).map(part).collect()
+            numbers
+                .filter(|&number| self.frame(WindowNo(number).pages().start).is_some())
+                .map(part)
+                .collect()
         } else {
             self.windows().map(|(_, window)| part(window.0)).collect()
         };
@@ -115,18 +129,19 @@ impl PageTable {
     fn windows(&self) -> impl Iterator<Item = (usize, WindowNo)> {
         (0..self.window_count.load(SeqCst).min(MAX_WINDOWS)).filter_map(|index| {
             let window = self.frames.get(FrameNo(index * WINDOW_PAGES))?.page.window();
-            (self.directory[window.0].load(SeqCst) as usize == index + 1).then_some((index, window))
+            (self.frame(window.pages().start)?.0 == index * WINDOW_PAGES).then_some((index, window))
         })
     }
 
     fn note_owner(&self, index: usize, window: WindowNo, shared: bool) {
-        let (process, page) = (std::process::id() as u16, window.pages().start);
+        let (process, page) = (self.process.load(Relaxed) as u16, window.pages().start);
         let owner = Owner { size: PageSize::Huge, shared, process, page };
         self.frames.set(FrameNo(index * WINDOW_PAGES), Some(owner));
     }
 
     /// Brings the reverse page table up to date, on either side of a fork.
     pub fn note_fork(&self) {
+        self.process.store(raw::process_id(), Relaxed);
         self.windows().for_each(|(index, window)| self.note_owner(index, window, true));
     }
 
@@ -138,7 +153,7 @@ impl PageTable {
         let frame = self.frame_or_new(page);
         let free = |word| !Entry(word).has(Flag::Busy) && suitable(Entry(word));
         let busy = |word| free(word).then_some(Entry(word).with(Flag::Busy).0);
-        let before = self.entries[frame.0].fetch_update(SeqCst, SeqCst, busy);
+        let before = self.entries.at(frame.0).fetch_update(SeqCst, SeqCst, busy);
         let mut claim = Claim { page, frame, entry: Entry(before.map_err(|_| Refusal::Busy)?) };
         // Either the fence's owner sees this claim, or this check sees the fence.
         if self.is_fenced(page.into()) {
@@ -152,24 +167,24 @@ impl PageTable {
     /// Ends a claim. Returns whether a fault is waiting for that.
     #[must_use]
     pub fn release(&self, Claim { frame, entry, .. }: Claim) -> bool {
-        Entry(self.entries[frame.0].swap(entry.0, SeqCst)).has(Flag::Waited)
+        Entry(self.entries.at(frame.0).swap(entry.0, SeqCst)).has(Flag::Waited)
     }
 
     /// Asks whoever has claimed `page` to wake it. Returns the entry, or `None` if nobody has.
     pub fn join_waiters(&self, page: PageNo) -> Option<Entry> {
         let waited = |word| Entry(word).has(Flag::Busy).then_some(Entry(word).with(Flag::Waited).0);
-        self.entries[self.frame(page)?.0].fetch_update(SeqCst, SeqCst, waited).ok().map(Entry)
+        self.entries.at(self.frame(page)?.0).fetch_update(SeqCst, SeqCst, waited).ok().map(Entry)
     }
 
     pub fn is_waited_for(&self, claim: &Claim) -> bool {
-        Entry(self.entries[claim.frame.0].load(SeqCst)).has(Flag::Waited)
+        Entry(self.entries.at(claim.frame.0).load(SeqCst)).has(Flag::Waited)
     }
 
     pub fn is_fenced(&self, run: Run) -> bool {
         let overlaps = |[start, end]: &[AtomicUsize; 2]| {
             run.start.0 < end.load(SeqCst) && start.load(SeqCst) < run.end.0
         };
-        self.fenced.iter().any(overlaps)
+        self.fenced.as_flattened().iter().any(overlaps)
     }
 
     /// Waits for `page` to be unfenced, but not so long that other faults go unserved.
@@ -180,22 +195,23 @@ impl PageTable {
         }
     }
 
-    /// Fences a run, and waits until no page in it is claimed. There are two fences, which only the
-    /// thread inside the gate may use.
-    pub fn raise_fence(&self, which: usize, run: Run) {
-        self.fenced[which][0].store(run.start.0, SeqCst);
-        self.fenced[which][1].store(run.end.0, SeqCst);
+    /// Fences a run, and waits until no page in it is claimed. Each owner has two fences, which
+    /// only the holder of a [`super::Fence`] may use.
+    pub fn raise_fence(&self, owner: FenceOwner, which: usize, run: Run) {
+        let [start, end] = &self.fenced[owner as usize][which];
+        start.store(run.start.0, SeqCst);
+        end.store(run.end.0, SeqCst);
         for page in self.touched(run).into_iter().flat_map(Run::pages) {
             while self.peek(page).has(Flag::Busy) {
-                std::thread::sleep(NAP);
+                futex::nap();
             }
         }
         let later = std::iter::once_with(|| self.touched(run)).flatten();
         self.routes.withdraw(later.flat_map(Run::pages), true);
     }
 
-    pub fn lift_fences(&self) {
-        self.fenced.iter().for_each(|[_, end]| end.store(0, SeqCst));
+    pub fn lift_fences(&self, owner: FenceOwner) {
+        self.fenced[owner as usize].iter().for_each(|[_, end]| end.store(0, SeqCst));
         self.fence_lifted.ring();
     }
 
@@ -206,12 +222,16 @@ impl PageTable {
             let after = change(before);
             if before.has(Flag::Busy) {
                 // An attempt to claim, which is about to notice the fence.
-                std::thread::sleep(NAP);
+                futex::nap();
             } else if after == before {
                 return before;
             } else {
                 let frame = self.frame_or_new(page);
-                if self.entries[frame.0].compare_exchange(before.0, after.0, SeqCst, SeqCst).is_ok()
+                if self
+                    .entries
+                    .at(frame.0)
+                    .compare_exchange(before.0, after.0, SeqCst, SeqCst)
+                    .is_ok()
                 {
                     return before;
                 }
@@ -221,6 +241,6 @@ impl PageTable {
 
     /// Overwrites an entry in a forked child, where claims have no thread to end them.
     pub fn reset_in_child(&self, page: PageNo, entry: Entry) {
-        self.entries[self.frame_or_new(page).0].store(entry.0, Relaxed);
+        self.entries.at(self.frame_or_new(page).0).store(entry.0, Relaxed);
     }
 }

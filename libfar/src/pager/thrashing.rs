@@ -11,7 +11,7 @@ use nix::errno::Errno;
 
 use super::table::MAX_FRAMES;
 use far_sys::addr::FrameNo;
-use far_sys::mapping::Mapping;
+use far_sys::sparse::SparseArray;
 
 /// The share of each second that loading pages takes. The faults themselves cost about as much again.
 const STALLED: f64 = 0.1;
@@ -22,7 +22,7 @@ const REFETCHES: u64 = 3;
 /// The distinct pages that have come into RAM during a streak, as a bit for each frame.
 pub struct Arrivals {
     counting: AtomicBool,
-    bits: Mapping<AtomicU64>,
+    bits: SparseArray<AtomicU64>,
     words_used: AtomicUsize,
     distinct: AtomicUsize,
 }
@@ -30,14 +30,14 @@ pub struct Arrivals {
 impl Arrivals {
     pub fn new() -> Result<Self, Errno> {
         let (counting, words_used, distinct) = Default::default();
-        Ok(Self { counting, bits: Mapping::private(MAX_FRAMES / 64)?, words_used, distinct })
+        Ok(Self { counting, bits: SparseArray::private(MAX_FRAMES / 64)?, words_used, distinct })
     }
 
     #[inline]
     pub fn note(&self, FrameNo(frame): FrameNo) {
-        let (word, bit) = (&self.bits[frame / 64], 1 << (frame % 64));
-        if self.counting.load(Relaxed) && word.load(Relaxed) & bit == 0 {
-            word.fetch_or(bit, Relaxed);
+        let (word, bit) = (|| self.bits.at(frame / 64), 1 << (frame % 64));
+        if self.counting.load(Relaxed) && word().load(Relaxed) & bit == 0 {
+            word().fetch_or(bit, Relaxed);
             self.words_used.fetch_max(frame / 64 + 1, Relaxed);
             self.distinct.fetch_add(1, Relaxed);
         }
@@ -48,9 +48,8 @@ impl Arrivals {
     }
 
     fn restart(&self) {
-        self.bits[..self.words_used.swap(0, Relaxed)]
-            .iter()
-            .for_each(|word| word.store(0, Relaxed));
+        let words = (0..self.words_used.swap(0, Relaxed)).filter_map(|index| self.bits.get(index));
+        words.for_each(|word| word.store(0, Relaxed));
         self.distinct.store(0, Relaxed);
         self.counting.store(true, Relaxed);
     }

@@ -56,7 +56,7 @@ fn open_lines(space: &mut Space) -> Result<&'static Lines, Message> {
 extern "C" fn start(failure: &mut Message) -> Option<Charted> {
     let shut = || Message::new("there is no far memory in a child that libc's fork did not make");
     let opened = standalone::boot().and_then(|()| {
-        // Finding them takes the loader's lock, and a fork must not catch them half set.
+        // A fork must not catch them half set.
         let found = Sequences::find();
         let open = move |space: &mut Space| {
             SEQUENCES.get_or_init(|| found);

@@ -2,7 +2,7 @@
 
 use std::cell::Cell;
 
-use super::{PAGER, in_space};
+use super::{PAGER, in_space, in_space_as_it_is};
 use crate::space::Fork;
 use far_sys::addr::Run;
 use far_sys::gate::{self, Gate};
@@ -20,14 +20,19 @@ unsafe impl Sync for InProgress {}
 
 static IN_PROGRESS: InProgress = InProgress(Cell::new(None));
 
+/// The calling thread's own memory, around the `gate` on its stack and around its control block.
+pub(super) fn touched_before_pager(gate: &Gate) -> Vec<Run> {
+    let own = [std::ptr::from_ref(gate) as usize, thread::control_block()];
+    own.map(|at| Run::covering(at.saturating_sub(NEARBY), 2 * NEARBY)).into()
+}
+
 /// The prepare handler.
 pub extern "C" fn before_fork() {
     // Whoever holds this lock may be about to allocate, so it comes before the gate.
     let streams = StreamList::lock();
     let Some(mut gate) = Gate::enter() else { return streams.unlock() };
-    let own = [&raw const gate as usize, thread::control_block()];
-    let early = streams.streams().chain(own.map(|at| (at.saturating_sub(NEARBY), 2 * NEARBY)));
-    let early: Vec<_> = early.map(|(address, bytes)| Run::covering(address, bytes)).collect();
+    let mut early = touched_before_pager(&gate);
+    early.extend(streams.streams().map(|(address, bytes)| Run::covering(address, bytes)));
     let fork = in_space(&mut gate, move |space| space.prepare_fork(early));
     IN_PROGRESS.0.set(Some((gate, streams, fork)));
 }
@@ -40,7 +45,7 @@ fn take_over() -> Option<(Gate, StreamList, Fork)> {
 /// The parent's handler.
 pub extern "C" fn after_fork_in_parent() {
     let Some((mut gate, streams, fork)) = take_over() else { return };
-    in_space(&mut gate, move |space| space.resume_parent(fork));
+    in_space_as_it_is(&mut gate, move |space| space.resume_parent(fork));
     streams.unlock();
 }
 
@@ -53,7 +58,7 @@ pub unsafe extern "C" fn after_fork_in_child() {
     streams.reset();
     // SAFETY: the caller's.
     unsafe { RuntimeHeap::restart() };
-    if in_space(&mut gate, move |space| space.resume_child(fork)) {
+    if in_space_as_it_is(&mut gate, move |space| space.resume_child(fork)) {
         gate::legitimise_child();
     } else {
         PAGER.store(std::ptr::null_mut(), std::sync::atomic::Ordering::Release);

@@ -8,7 +8,8 @@ use crate::space::{MapRequest, RemapRequest, Space};
 use far_sys::addr::Run;
 use far_sys::gate::{Gate, Undisturbed};
 use far_sys::mm::{self, Hint};
-use far_sys::raw::syscall;
+use far_sys::raw::forward;
+use far_sys::seccomp;
 
 const SHM_REMAP: usize = 0o40000;
 const MAX_VECTORS: usize = 1024;
@@ -23,6 +24,12 @@ pub unsafe fn memory_call(number: i64, args: [usize; 6]) -> Option<Result<usize,
     // SAFETY: the caller's, throughout.
     unsafe {
         let minded = match number {
+            // Its filter may raise a signal, which is blocked inside the gate.
+            libc::SYS_mmap | libc::SYS_munmap | libc::SYS_mremap | libc::SYS_madvise
+                if !seccomp::allows(number, &args) =>
+            {
+                None
+            }
             libc::SYS_mmap => {
                 let (protection, flags, fd) = (c as i32, d as i32, e as i32);
                 let request = MapRequest { address: a, bytes: b, protection, flags, fd, offset: f };
@@ -45,7 +52,7 @@ pub unsafe fn memory_call(number: i64, args: [usize; 6]) -> Option<Result<usize,
             }
             libc::SYS_mlock | libc::SYS_mlock2 if number == libc::SYS_mlock || c as u32 == 0 => {
                 let _held = hold(Run::covering(a, b), true);
-                Some(syscall(number, args))
+                Some(forward(number, args))
             }
             libc::SYS_mlockall => mlockall(a as i32),
             libc::SYS_munlockall => with_space(Space::munlockall),
@@ -54,7 +61,7 @@ pub unsafe fn memory_call(number: i64, args: [usize; 6]) -> Option<Result<usize,
             _ => return None,
         };
         note_unmapping();
-        Some(minded.unwrap_or_else(|| syscall(number, args)))
+        Some(minded.unwrap_or_else(|| forward(number, args)))
     }
 }
 
@@ -66,7 +73,7 @@ unsafe fn madvise(address: usize, bytes: usize, advice: i32) -> Result<usize, Er
     unsafe {
         let ours = move || with_space(move |space| space.madvise(address, bytes, advice));
         let minded = Space::minds_advice(advice).then(ours).flatten();
-        minded.unwrap_or_else(|| syscall(libc::SYS_madvise, [address, bytes, advice as usize]))
+        minded.unwrap_or_else(|| forward(libc::SYS_madvise, [address, bytes, advice as usize]))
     }
 }
 
@@ -77,7 +84,7 @@ unsafe fn process_madvise(
     let vectors = vectors as *const [usize; 2];
     // SAFETY: with no vectors, this only checks the rest. The caller vouches for the vectors.
     unsafe {
-        syscall(libc::SYS_process_madvise, [process, vectors as usize, 0, advice, flags])?;
+        forward(libc::SYS_process_madvise, [process, vectors as usize, 0, advice, flags])?;
         if count > MAX_VECTORS {
             return Err(Errno::EINVAL);
         }

@@ -10,12 +10,14 @@ pub mod job;
 mod memory_calls;
 mod message;
 pub mod standalone;
+mod thread_calls;
 
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicPtr, Ordering};
 
 pub use fork::{after_fork_in_child, after_fork_in_parent, before_fork};
 pub use memory_calls::memory_call;
+pub use thread_calls::thread_call;
 
 use crate::pager::Pager;
 use crate::space::{Allocation, Space};
@@ -52,6 +54,14 @@ fn pager() -> Option<&'static Pager> {
 }
 
 fn in_space<R>(gate: &mut Gate, work: impl FnOnce(&mut Space) -> R) -> R {
+    in_space_as_it_is(gate, move |space| {
+        space.catch_up();
+        work(space)
+    })
+}
+
+/// For the other side of a fork, where the pager may have lost its threads.
+fn in_space_as_it_is<R>(gate: &mut Gate, work: impl FnOnce(&mut Space) -> R) -> R {
     gate.run(move || {
         let mut space = SPACE.lock().unwrap();
         let space = space.as_mut().expect("the gate opens after the space is made");
@@ -101,6 +111,16 @@ pub unsafe fn resize(address: usize, bytes: usize) -> Option<usize> {
 /// How many bytes of a large object may be used.
 pub fn usable_size(address: usize) -> Option<usize> {
     with_space(move |space| space.usable_size(address))
+}
+
+/// How many large objects there are, and their size in bytes.
+pub fn object_totals() -> (usize, usize) {
+    with_space(|space| space.object_totals()).unwrap_or_default()
+}
+
+/// Whether nothing is far yet, but something may be later.
+pub fn is_dormant() -> bool {
+    with_space(|space| space.is_dormant()) == Some(true)
 }
 
 /// At least `bytes` of far memory for an allocator of small objects, to keep.

@@ -1,14 +1,13 @@
-//! `madvise` and memory locking. `mprotect` needs nothing of us: the evictor copes with whatever
+//! `madvise`. `mprotect` needs nothing of us: the evictor copes with whatever
 //! the kernel refuses.
 
 use nix::errno::Errno;
 
 use super::Space;
 use super::areas::Area;
-use crate::pager::Fence;
-use far_sys::addr::{PAGE_SIZE, Run};
+use far_sys::addr::Run;
 use far_sys::mm;
-use far_sys::raw::syscall;
+use far_sys::raw::forward;
 
 const MADV_GUARD_INSTALL: i32 = 102;
 
@@ -45,9 +44,9 @@ impl Space {
     ) -> Result<usize, Errno> {
         let mut rest = Run::covering(address, bytes);
         let parts = self.areas.within(rest);
-        if parts.is_empty() || !address.is_multiple_of(PAGE_SIZE) || rest.bytes() < bytes {
+        if parts.is_empty() || Run::exactly(address, bytes).is_none() {
             // SAFETY: the caller's.
-            return unsafe { syscall(libc::SYS_madvise, [address, bytes, advice as usize]) };
+            return unsafe { forward(libc::SYS_madvise, [address, bytes, advice as usize]) };
         }
         // Like the kernel, go on past a hole but stop at any other error.
         let mut outcome = Ok(0);
@@ -76,10 +75,10 @@ impl Space {
         unsafe {
             match (self.pager().filter(|_| area.far), advice) {
                 (Some(pager), libc::MADV_DONTNEED | libc::MADV_FREE) => {
-                    discard(&pager.fence(run), run, libc::MADV_DONTNEED)?;
+                    pager.fence(run).discard(run, libc::MADV_DONTNEED)?;
                 }
                 (Some(pager), libc::MADV_DONTNEED_LOCKED) => {
-                    discard(&pager.fence(run), run, advice)?
+                    pager.fence(run).discard(run, advice)?
                 }
                 // Mapping a page would remove its guard. Callers know this answer from older kernels.
                 (Some(_), MADV_GUARD_INSTALL) => return Err(Errno::EINVAL),
@@ -101,47 +100,5 @@ impl Space {
         }
         self.areas.set(run, Some(area));
         Ok(())
-    }
-
-    /// `mlockall`. Returns the far runs that the caller is to fault in, outside the gate.
-    pub fn mlockall(&mut self, flags: i32) -> Result<Vec<Run>, Errno> {
-        // SAFETY: takes no pointers.
-        let lock_all = |flags: i32| unsafe { syscall(libc::SYS_mlockall, [flags as usize]) };
-        match self.pager().filter(|_| flags != 0) {
-            // Populating the pager's sparse tables would take terabytes.
-            Some(pager) => pager.around_mlockall(|| lock_all(flags | libc::MCL_ONFAULT))?,
-            None => lock_all(flags)?,
-        };
-        self.locking_future = flags & libc::MCL_FUTURE != 0;
-        let now = flags & (libc::MCL_CURRENT | libc::MCL_ONFAULT) == libc::MCL_CURRENT;
-        Ok(self.pager().filter(|_| now).map_or(Vec::new(), |pager| pager.populated(Run::ALL)))
-    }
-
-    /// `munlockall`.
-    pub fn munlockall(&mut self) -> Result<usize, Errno> {
-        self.locking_future = false;
-        // SAFETY: takes no arguments.
-        unsafe { syscall(libc::SYS_munlockall, []) }
-    }
-}
-
-/// Discards pages. The kernel stops at the first locked one, which halving finds.
-///
-/// # Safety
-/// The contents must be dead.
-pub(super) unsafe fn discard(fence: &Fence<'_>, run: Run, advice: i32) -> Result<(), Errno> {
-    // SAFETY: the caller's.
-    unsafe {
-        match mm::advise(run, advice) {
-            Err(Errno::EINVAL) if run.len() > 1 => {
-                let (front, back) = run.split_at(run.len() / 2);
-                discard(fence, front, advice).and_then(|()| discard(fence, back, advice))
-            }
-            result @ (Ok(()) | Err(Errno::ENOMEM)) => {
-                fence.forget(run);
-                result
-            }
-            error => error,
-        }
     }
 }

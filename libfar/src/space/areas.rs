@@ -21,13 +21,18 @@ impl Area {
 #[derive(Default)]
 pub struct Areas {
     map: RangeMap<PageNo, Area>,
-    local_pages: usize,
+    /// The local pages, and the far ones.
+    pages: [usize; 2],
 }
 
 impl Areas {
     /// The size of the areas that are not paged.
     pub fn local_pages(&self) -> usize {
-        self.local_pages
+        self.pages[0]
+    }
+
+    pub fn far_pages(&self) -> usize {
+        self.pages[1]
     }
 
     pub fn at(&self, page: PageNo) -> Option<Area> {
@@ -53,12 +58,13 @@ impl Areas {
         if run.is_empty() {
             return;
         }
-        let replaced = self.within(run).into_iter().filter(|(_, area)| !area.far);
-        self.local_pages -= replaced.map(|(part, _)| part.len()).sum::<usize>();
+        for (part, replaced) in self.within(run) {
+            self.pages[usize::from(replaced.far)] -= part.len();
+        }
         match area {
             Some(area) => self.map.insert(run.start..run.end, area),
             None => self.map.remove(run.start..run.end),
         }
-        self.local_pages += if area.is_some_and(|area| !area.far) { run.len() } else { 0 };
+        area.inspect(|area| self.pages[usize::from(area.far)] += run.len());
     }
 }

@@ -5,9 +5,8 @@ use nix::errno::Errno;
 use super::areas::Area;
 use super::{Space, region};
 use crate::pager::Fence;
-use far_config::DEFAULT_MIN_SIZE;
 use far_sys::addr::{PAGE_SIZE, PageNo, Run, WINDOW_PAGES};
-use far_sys::raw::syscall;
+use far_sys::raw::{forward, syscall};
 
 /// Memory that is asked for with one of these has a purpose that paging would defeat.
 const SPECIAL: i32 =
@@ -35,7 +34,7 @@ impl MapRequest {
         let Self { address, bytes, protection, flags, fd, offset } = self;
         let args = [address, bytes, protection as usize, flags as usize, fd as usize, offset];
         // SAFETY: the caller's.
-        unsafe { syscall(libc::SYS_mmap, args) }
+        unsafe { forward(libc::SYS_mmap, args) }
     }
 
     fn is_pageable(self) -> bool {
@@ -58,31 +57,55 @@ impl Space {
         let wanted = !self.areas.far_within(replaced).is_empty()
             || self.deserves_paging(request.bytes, self.areas.local_pages() * PAGE_SIZE);
         let pager = (wanted && request.is_pageable()).then(|| self.start()).flatten();
-        let fence = self.fence(replaced);
+        let mut fence = self.fence(replaced);
         // SAFETY: the caller's.
-        let address =
-            unsafe { if pager.is_some() { self.map_far(request) } else { request.issue() } }?;
+        let map = |space: &mut Self| unsafe {
+            if pager.is_some() { space.map_far(request) } else { request.issue() }
+        };
+        // Threads may be reading while a file is mapped over their pages, and must never see zeros.
+        let address = match request.flags & libc::MAP_ANONYMOUS != 0 {
+            // SAFETY: the caller gives up what was there.
+            true => unsafe { self.unmapping(fence.as_ref(), request.address, request.bytes, map) },
+            false => map(self),
+        }?;
 
+        // The call may have raised an event, which must not be taken for a later one.
+        match &mut fence {
+            Some(fence) => self.note_changes(fence.layout_changes()),
+            None => self.catch_up(),
+        }
         let run = Run::covering(address, request.bytes);
         self.vacate(fence.as_ref(), run);
-        self.mappings.vacancies.remove(run);
-        self.areas.set(run, request.is_pageable().then_some(Area::default()));
+        self.occupy(run, request.is_pageable().then_some(Area::default()));
         if let Some(pager) = pager.filter(|_| !run.is_empty()) {
-            // An unmapping that we did not see may have left entries here.
-            fence.unwrap_or_else(|| pager.fence(run)).forget(run);
             let _ = self.page(pager, run, Area::FAR);
         }
         Ok(address)
+    }
+
+    /// Makes a `call` that unmaps so many bytes at `address`, which are fenced if any is far.
+    ///
+    /// # Safety
+    /// The program must be giving those bytes up.
+    pub(super) unsafe fn unmapping<T>(
+        &mut self,
+        fence: Option<&Fence<'static>>,
+        address: usize,
+        bytes: usize,
+        call: impl FnOnce(&mut Self) -> Result<T, Errno>,
+    ) -> Result<T, Errno> {
+        let Some((fence, run)) = fence.zip(Run::exactly(address, bytes)) else { return call(self) };
+        // SAFETY: the caller's.
+        unsafe { fence.suspend(self.areas.far_within(run)) };
+        call(self).inspect_err(|_| fence.resume(self.areas.far_within(run)))
     }
 
     /// Maps in the region, unless the program cares where.
     unsafe fn map_far(&mut self, request: MapRequest) -> Result<usize, Errno> {
         let flags = request.flags & !libc::MAP_POPULATE | libc::MAP_NORESERVE;
         let request = MapRequest { flags, ..request };
-        // Small mappings scattered by random hints would each cost a window of metadata.
-        let hinted = request.address != 0 && request.bytes as u64 >= DEFAULT_MIN_SIZE.0;
         if flags & PLACED == 0
-            && !hinted
+            && !self.address_hints.honour(request.address, request.bytes)
             && let Some(run) = self.vacancy(request.bytes.div_ceil(PAGE_SIZE))
         {
             let flags = flags | libc::MAP_FIXED_NOREPLACE;
@@ -124,7 +147,11 @@ impl Space {
         let run = Run::covering(address, bytes);
         let fence = self.fence(run);
         // SAFETY: the caller's.
-        unsafe { syscall(libc::SYS_munmap, [address, bytes]) }?;
+        unsafe {
+            self.unmapping(fence.as_ref(), address, bytes, |_| {
+                forward(libc::SYS_munmap, [address, bytes])
+            })
+        }?;
         self.vacate(fence.as_ref(), run);
         Ok(0)
     }
@@ -151,7 +178,7 @@ impl Space {
                 segment.assume_init().shm_segsz,
             );
             let fence = self.fence(run);
-            syscall(libc::SYS_shmat, [id, address, flags])
+            forward(libc::SYS_shmat, [id, address, flags])
                 .inspect(|_| self.vacate(fence.as_ref(), run))
         }
     }
@@ -163,7 +190,9 @@ impl Space {
             [old.min(new), old.max(new)].map(|address| PageNo(address.div_ceil(PAGE_SIZE)));
         let run = Run { start: low, end: high }.intersect(Run::ALL);
         let fence = self.fence(run);
-        if !move_break() {
+        let moved = |_: &mut Self| move_break().then_some(()).ok_or(Errno::ENOMEM);
+        // SAFETY: only a break that is lowered has far pages to give up.
+        if unsafe { self.unmapping(fence.as_ref(), run.address(), run.bytes(), moved) }.is_err() {
             return false;
         }
         self.vacate(fence.as_ref(), run);

@@ -1,17 +1,24 @@
 //! The program's address space, as far as it is ours to page.
 //!
 //! The kernel carries out each mapping call itself, behind a fence, and we then make our records
-//! agree with what it did. So every call means exactly what it means on plain Linux.
+//! agree with what it did. So every call means exactly what it means on plain Linux. Calls
+//! that bypass libc are reported by the kernel afterwards.
 
+mod address_hints;
 mod advice;
 mod areas;
+mod events;
 mod explicit;
 mod fork;
+mod locking;
 mod mapping;
 mod objects;
 pub mod region;
 mod remap;
+mod seccomp;
 mod vacancies;
+
+use std::ops::RangeInclusive;
 
 use areas::{Area, Areas};
 pub use fork::Fork;
@@ -21,13 +28,13 @@ pub use objects::Allocation;
 use region::Zone;
 pub use remap::RemapRequest;
 
-use crate::pager::{Fence, Pager, StartError};
+use crate::pager::{Fence, Pager, StartError, shadow};
 use crate::stats::Stats;
 use far_config::{Bytes, Config, DEFAULT_MIN_SIZE};
 use far_sys::addr::{PAGE_SIZE, Run};
-use far_sys::diag;
 use far_sys::mm::{self, Hint};
 use far_sys::uffd::PRIVILEGE_FIX;
+use far_sys::{diag, raw, zones};
 
 /// A heap of small objects, or of small mappings, stays local up to this size.
 pub const MODEST: Bytes = Bytes(8 << 20);
@@ -38,9 +45,12 @@ pub struct Space {
     stats: &'static Stats,
     /// Whether someone has told the user what there is to say about this machine.
     notices_given: bool,
+    /// Whose it is. A child of `vfork` shares it, but not the runtime's threads.
+    process: u32,
     state: State,
     areas: Areas,
     mappings: Zone,
+    address_hints: address_hints::AddressHints,
     arenas: Zone,
     objects: objects::Objects,
     /// After `mlockall(MCL_FUTURE)`, nothing new could be evicted.
@@ -67,9 +77,11 @@ impl Space {
             config,
             stats,
             notices_given,
+            process: raw::process_id(),
             state: State::Dormant,
             areas: Areas::default(),
             mappings: Zone::new(region::MAPPINGS),
+            address_hints: Default::default(),
             arenas: Zone::new(region::SMALL_OBJECTS),
             objects: objects::Objects::new(),
             locking_future: false,
@@ -83,12 +95,23 @@ impl Space {
         if let State::Paging(pager, _) = self.state { Some(pager) } else { None }
     }
 
+    /// Whether the caller is in the process that this is of, as far as a seccomp filter lets it tell.
+    pub fn is_own_process(&self) -> bool {
+        [0, self.process].contains(&raw::process_id())
+    }
+
+    /// Whether nothing is far yet, but something may be later.
+    pub fn is_dormant(&self) -> bool {
+        matches!(self.state, State::Dormant)
+    }
+
     /// The pager for a new far allocation, which is started if need be.
     pub fn start(&mut self) -> Option<&'static Pager> {
         if self.locking_future || crate::pager::interception::has_lapsed() {
             return None;
         }
         if let State::Dormant = self.state
+            && self.is_own_process()
             && let Err(error) = self.try_start()
         {
             diag::warn(format_args!("all memory stays local: {error}"));
@@ -102,6 +125,7 @@ impl Space {
         if let Some(pager) = self.pager() {
             return Ok(pager);
         }
+        self.check_seccomp()?;
         let budget = self.config.budget();
         let pager = Pager::start(self.config, budget, self.stats)?;
         self.state = State::Paging(pager, budget);
@@ -121,21 +145,39 @@ impl Space {
 
     /// Starts paging a private anonymous mapping. If the kernel will not, it stays local.
     fn page(&mut self, pager: &'static Pager, run: Run, area: Area) -> Result<(), Errno> {
-        // A core dump would show absent pages as zeros, and a child made without our fork handlers
-        // would read them so. Left out, they raise SIGSEGV there.
-        let _ = mm::hint(run, Hint::NoHugePages);
-        mm::hint(run, Hint::DontDump)?;
-        pager.register(vec![run])?;
+        /// Metadata takes under 1/128 of the memory that it describes, and a little to begin with.
+        const RESERVE_PAGES: RangeInclusive<usize> =
+            Bytes(4 << 20).pages()..=Bytes(256 << 20).pages();
+        let wanted = RESERVE_PAGES.start() + (self.areas.far_pages() + run.len()) / 128;
+        let _ = zones::keep_in_reserve(wanted.min(*RESERVE_PAGES.end()));
+        pager.register(run)?;
         self.areas.set(run, Some(Area { far: true, ..area }));
-        mm::hint(run, Hint::DontFork)
+        Ok(())
+    }
+
+    /// The kernel has mapped something at `run`.
+    fn occupy(&mut self, run: Run, area: Option<Area>) {
+        shadow::yield_to(run);
+        self.mappings.vacancies.remove(run);
+        self.areas.set(run, area);
+    }
+
+    /// Keeps KSM off far memory, after the program has let it in everywhere.
+    pub fn keep_unmerged(&self) {
+        self.pager().map(|pager| pager.hint(self.areas.far_within(Run::ALL), Hint::Unmergeable));
     }
 
     /// Maps and pages fresh blocks at the end of a zone.
     fn grow(&mut self, zone: fn(&mut Self) -> &mut Zone, pages: usize) -> Option<Run> {
         let pager = self.start()?;
         let blocks = zone(self).next_blocks(pages)?;
-        mm::map_vacant(blocks).ok()?;
-        pager.fence(blocks).forget(blocks);
+        // Addresses that something else has taken are not tried again.
+        let give_back = |&errno: &Errno| {
+            if errno != Errno::EEXIST {
+                zone(self).take_back(blocks);
+            }
+        };
+        mm::map_vacant(blocks).inspect_err(give_back).ok()?;
         let _ = self.page(pager, blocks, Area::FAR);
         Some(blocks)
     }

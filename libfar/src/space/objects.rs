@@ -5,8 +5,8 @@ use std::collections::{BTreeMap, VecDeque};
 
 use super::areas::Area;
 use super::region::{self, Zone};
-use super::{MapRequest, RemapRequest, Space, advice};
-use crate::pager::Advice;
+use super::{MapRequest, RemapRequest, Space};
+use crate::pager::{Advice, Fence};
 use far_sys::addr::{PAGE_SIZE, PageNo, Run, WINDOW_PAGES};
 use far_sys::{diag, mm};
 
@@ -37,6 +37,11 @@ impl Objects {
             live: BTreeMap::new(),
             spare: VecDeque::new(),
         }
+    }
+
+    /// The pages of the live objects.
+    pub fn in_use(&self) -> impl Iterator<Item = Run> {
+        self.live.values().map(|object| object.extent.split_at(object.pages).0)
     }
 
     fn get(&self, address: usize) -> Object {
@@ -87,6 +92,17 @@ impl Space {
         })
     }
 
+    /// Under a limit there may be no room to map it, which the move itself does not need.
+    fn extent_to_move_to(&mut self, pages: usize) -> Option<Run> {
+        let can_page = !self.locking_future && pages >= region::BLOCK_PAGES;
+        self.extent(pages, 1).or_else(|| can_page.then(|| self.objects.zone.next_blocks(pages))?)
+    }
+
+    /// How many objects there are, and their size in bytes.
+    pub fn object_totals(&self) -> (usize, usize) {
+        (self.objects.live.len(), self.objects.in_use().map(Run::bytes).sum())
+    }
+
     /// How many bytes of an object may be used.
     pub fn usable_size(&self, address: usize) -> usize {
         self.objects.get(address).pages * PAGE_SIZE
@@ -120,19 +136,48 @@ impl Space {
     }
 
     /// Makes an object's addresses plain zeroed far memory again, whatever the program did to them.
+    ///
+    /// # Safety
+    /// The object must be dead.
     unsafe fn recycle(&mut self, Object { extent, moved, .. }: Object) {
-        let is_plain = !moved && self.areas.within(extent) == [(extent, Area::FAR)];
-        // SAFETY: the object is dead.
-        let cleared = unsafe {
-            let discard = |fence| advice::discard(&fence, extent, libc::MADV_DONTNEED).is_ok();
-            (is_plain && mm::reset(extent).is_ok() && self.fence(extent).is_some_and(discard))
-                || self.map_afresh(extent)
-        };
-        if cleared {
-            self.objects.zone.vacancies.add(extent);
+        // Whole blocks go back to the kernel, or they would count against `ulimit -v` for ever. One is
+        // kept if a smaller object has left it, so that a loop need not map it each time.
+        self.objects.zone.vacancies.add(extent);
+        let vacancy = self.objects.zone.vacancies.around(extent.start).unwrap_or(extent);
+        let spared = if extent.len() < region::BLOCK_PAGES { region::BLOCK_PAGES } else { 0 };
+        let blocks = region::whole_blocks(vacancy).split_at(spared).1;
+        // SAFETY: nothing lives in the blocks.
+        let is_unmapped =
+            !blocks.is_empty() && unsafe { self.munmap(blocks.address(), blocks.bytes()) }.is_ok();
+        let (mut before, mut after) = (extent, Run::default());
+        if is_unmapped {
+            self.objects.zone.take_back(blocks);
+            before = extent.intersect(Run { start: PageNo(0), end: blocks.start });
+            after = extent.intersect(Run { start: blocks.end, end: PageNo::LIMIT });
+        }
+        for part in [before, after].into_iter().filter(|part| !part.is_empty()) {
+            // SAFETY: the object is dead.
+            if !unsafe { !moved && self.clear(part) || self.map_afresh(part) } {
+                self.objects.zone.vacancies.remove(part);
+            }
         }
     }
 
+    /// Discards a run that is still plain far memory.
+    ///
+    /// # Safety
+    /// Its contents must be dead.
+    unsafe fn clear(&self, run: Run) -> bool {
+        // SAFETY: the caller's.
+        let discard =
+            |fence: Fence<'static>| unsafe { fence.discard(run, libc::MADV_DONTNEED) }.is_ok();
+        self.areas.within(run) == [(run, Area::FAR)]
+            && mm::reset(run).is_ok()
+            && self.fence(run).is_some_and(discard)
+    }
+
+    /// # Safety
+    /// The contents of `run` must be dead.
     unsafe fn map_afresh(&mut self, run: Run) -> bool {
         let (protection, flags) = (mm::READ_WRITE, mm::ANONYMOUS | libc::MAP_FIXED);
         let (address, bytes) = (run.address(), run.bytes());
@@ -151,8 +196,11 @@ impl Space {
         let (old, pages) = (self.objects.get(address), bytes.div_ceil(PAGE_SIZE));
         let mut new = Object { pages, ..old };
         if pages > old.extent.len() {
-            // Addresses are free, so leave room for it to double again.
-            new.extent = self.extent(pages.checked_mul(2)?, 1).or_else(|| self.extent(pages, 1))?;
+            // Where addresses are free, leave room for it to double again.
+            let roomy = pages.checked_mul(2).filter(|_| !mm::is_limited());
+            new.extent = roomy
+                .and_then(|it| self.extent(it, 1))
+                .or_else(|| self.extent_to_move_to(pages))?;
             new.moved = true;
             let request = RemapRequest {
                 address,
@@ -170,9 +218,7 @@ impl Space {
             && let Some(fence) = self.fence(old.extent)
         {
             // SAFETY: the caller gives up the tail. If it is locked, it merely stays.
-            let _ = unsafe {
-                advice::discard(&fence, old.extent.split_at(pages).1, libc::MADV_DONTNEED)
-            };
+            let _ = unsafe { fence.discard(old.extent.split_at(pages).1, libc::MADV_DONTNEED) };
         }
         self.objects.live.insert(new.extent.start, new);
         Some(new.extent.address())

@@ -3,7 +3,7 @@
 
 use super::vacancies::Vacancies;
 pub use crate::twin::REGION;
-use far_sys::addr::{PAGE_SIZE, Run};
+use far_sys::addr::{PAGE_SIZE, PageNo, Run};
 use far_sys::mm;
 
 const TIB: usize = (1 << 40) / PAGE_SIZE;
@@ -18,6 +18,12 @@ pub const LARGE_OBJECTS: Run = Run::new(SMALL_OBJECTS.end, 4 * TIB);
 /// Anonymous mappings for which the program named no address.
 pub const MAPPINGS: Run = Run { start: LARGE_OBJECTS.end, end: REGION.end };
 
+/// The blocks that lie wholly in `run`.
+pub(super) fn whole_blocks(run: Run) -> Run {
+    let start = PageNo(run.start.0.next_multiple_of(BLOCK_PAGES));
+    Run { start, end: PageNo(run.end.0 / BLOCK_PAGES * BLOCK_PAGES).max(start) }
+}
+
 /// A part of the region that grows by whole blocks.
 pub(super) struct Zone {
     /// What has not been handed out as blocks.
@@ -25,11 +31,18 @@ pub(super) struct Zone {
     /// What has.
     pub extent: Run,
     pub vacancies: Vacancies,
+    /// Blocks that have been handed out, and unmapped since.
+    returned: Vacancies,
 }
 
 impl Zone {
     pub const fn new(addresses: Run) -> Self {
-        Self { rest: addresses, extent: Run::new(addresses.start, 0), vacancies: Vacancies::new() }
+        Self {
+            rest: addresses,
+            extent: Run::new(addresses.start, 0),
+            vacancies: Vacancies::new(),
+            returned: Vacancies::new(),
+        }
     }
 
     /// The next blocks, enough for `pages` pages. They are not yet vacancies.
@@ -38,10 +51,19 @@ impl Zone {
             self.rest.start = mm::random_start(self.rest);
             self.extent = Run::new(self.rest.start, 0);
         }
-        let (blocks, rest) = self.rest.split_at(pages.checked_next_multiple_of(BLOCK_PAGES)?);
-        (blocks.len() >= pages).then(|| {
-            (self.rest, self.extent.end) = (rest, blocks.end);
-            blocks
+        let pages = pages.checked_next_multiple_of(BLOCK_PAGES)?;
+        let (blocks, rest) = self.rest.split_at(pages);
+        self.returned.take(pages, BLOCK_PAGES).or_else(|| {
+            (blocks.len() == pages).then(|| {
+                (self.rest, self.extent.end) = (rest, blocks.end);
+                blocks
+            })
         })
+    }
+
+    /// Takes back blocks that are not mapped.
+    pub fn take_back(&mut self, blocks: Run) {
+        self.vacancies.remove(blocks);
+        self.returned.add(blocks);
     }
 }

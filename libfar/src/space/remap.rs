@@ -4,8 +4,9 @@ use nix::errno::Errno;
 
 use super::Space;
 use far_sys::addr::{PAGE_SIZE, PageNo, Run};
-use far_sys::diag;
-use far_sys::raw::syscall;
+use far_sys::maps;
+use far_sys::raw::forward;
+use far_sys::uffd::Event;
 
 /// The arguments of `mremap`.
 #[derive(Clone, Copy)]
@@ -27,7 +28,7 @@ impl RemapRequest {
         let Self { address, old_bytes, new_bytes, flags, new_address } = self;
         let args = [address, old_bytes, new_bytes, flags as usize, new_address];
         // SAFETY: the caller's.
-        unsafe { syscall(libc::SYS_mremap, args) }
+        unsafe { forward(libc::SYS_mremap, args) }
     }
 }
 
@@ -37,50 +38,60 @@ impl Space {
     /// # Safety
     /// As for `mremap`.
     pub unsafe fn mremap(&mut self, request: RemapRequest) -> Result<usize, Errno> {
-        let has = |flag| request.flags & flag != 0;
         let old = Run::covering(request.address, request.old_bytes);
-        let target = Run::covering(
-            request.new_address,
-            if has(libc::MREMAP_FIXED) { request.new_bytes } else { 0 },
-        );
+        let is_fixed = request.flags & libc::MREMAP_FIXED != 0;
+        let target =
+            Run::covering(request.new_address, if is_fixed { request.new_bytes } else { 0 });
         let is_far = |run| !self.areas.far_within(run).is_empty();
         let mut fence =
             self.pager().filter(|_| is_far(old) || is_far(target)).map(|pager| pager.fence(old));
-        if let Some(fence) = fence.as_mut().filter(|_| !target.is_empty()) {
-            fence.extend(target);
-        }
+        fence.iter_mut().for_each(|fence| fence.extend(target));
+        let given_up = self.given_up(request, old, target);
         // SAFETY: the caller's.
-        let address = unsafe { request.issue() }?;
+        let address = unsafe {
+            fence.iter().for_each(|fence| fence.suspend(given_up.clone()));
+            request.issue()
+        };
+        let address =
+            address.inspect_err(|_| fence.iter().for_each(|it| it.resume(given_up.clone())))?;
 
         let new = Run::covering(address, request.new_bytes);
         let (kept, cut_off) = old.split_at(new.len());
         let parts = self.areas.within(kept);
-        let moved_to = |page: PageNo| new.start + (page - old.start);
-        if let Some(fence) = fence.as_mut().filter(|_| target.is_empty()) {
-            fence.extend(new);
-        }
+        // What was not suspended has raised events, which say the same as the rest of this.
+        let events = fence.as_mut().map_or(Vec::new(), |fence| {
+            fence.extend(if target.is_empty() { new } else { Run::default() });
+            fence.catch_up();
+            fence.layout_changes()
+        });
+        let has_moved =
+            |event: &Event| matches!(event, Event::Remap { to, .. } if to.overlaps(new));
+        let by_event = events.iter().any(has_moved);
+        self.note_changes(events);
         self.vacate(fence.as_ref(), cut_off);
-        self.vacate(
-            fence.as_ref(),
-            if new.start == old.start { new.split_at(kept.len()).1 } else { new },
-        );
-        self.mappings.vacancies.remove(new);
+        if by_event {
+            self.areas.set(new, self.areas.at(new.start));
+            return Ok(address);
+        } else if new.start != old.start {
+            self.vacate(fence.as_ref(), new);
+        }
+        self.occupy(new, None);
+        let moved_to = |page: PageNo| new.start + (page - old.start);
         for (part, area) in parts {
             // Growth takes after the last page.
             let end = if part.end == kept.end { new.end } else { moved_to(part.end) };
             let now = Run { start: moved_to(part.start), end };
             self.areas.set(now, Some(area));
-            if let (Some(pager), Some(fence), true) =
-                (self.pager(), &fence, area.far && new.start != old.start)
+            if let Some(fence) =
+                fence.as_ref().filter(|_| given_up.iter().any(|run| run.overlaps(part)))
             {
-                fence.forget(now);
-                fence.relocate(part, now.start);
-                if let Err(errno) = pager.register(vec![now]) {
-                    diag::fatal(format_args!("cannot go on paging a moved mapping ({errno})"));
+                if now.start != part.start {
+                    fence.relocate(part, now.start);
                 }
+                fence.resume(vec![now]);
             }
         }
-        if new.start != old.start && !has(libc::MREMAP_DONTUNMAP) {
+        if new.start != old.start && request.flags & libc::MREMAP_DONTUNMAP == 0 {
             self.vacate(None, kept);
         }
         drop(fence);
@@ -90,14 +101,34 @@ impl Space {
         Ok(address)
     }
 
+    /// The far runs that no thread may touch during the call, and that can be suspended for it.
+    fn given_up(&self, request: RemapRequest, old: Run, target: Run) -> Vec<Run> {
+        let has = |flag| request.flags & flag != 0;
+        let far = self.areas.far_within(old);
+        // Suspending only the part of a mapping that we know of would split it, and fail the call.
+        let is_known = [0, old.len()].contains(&far.iter().map(|run| run.len()).sum());
+        let is_valid = Run::exactly(request.address, request.old_bytes).is_some()
+            && (1..=Run::ALL.bytes()).contains(&request.new_bytes)
+            && (!has(libc::MREMAP_FIXED) || has(libc::MREMAP_MAYMOVE) && !old.overlaps(target));
+        if !is_known || !is_valid || has(libc::MREMAP_DONTUNMAP) {
+            return Vec::new();
+        }
+        let new_pages = request.new_bytes.div_ceil(PAGE_SIZE);
+        let may_move =
+            has(libc::MREMAP_FIXED) || has(libc::MREMAP_MAYMOVE) && new_pages > old.len();
+        let leaving = if may_move { old } else { old.split_at(new_pages).1 };
+        [leaving, target].into_iter().flat_map(|run| self.areas.far_within(run)).collect()
+    }
+
     /// Starts paging a local mapping that has grown, and whose first `used` pages may be in RAM.
     fn adopt_if_large(&mut self, run: Run, used: usize) {
         if let Some(area) = self.areas.at(run.start).filter(|area| !area.far)
             && self.deserves_paging(run.bytes(), self.areas.local_pages() * PAGE_SIZE)
             && let Some(pager) = self.start()
+            // A call that bypassed libc may have put another kind of mapping in its place.
+            && pager.delegate(maps::all).into_iter().flatten().all(|it| it.is_anonymous || !it.run.overlaps(run))
         {
             let fence = pager.fence(run);
-            fence.forget(run);
             if self.page(pager, run, area).is_ok() {
                 fence.adopt(run.split_at(used).0);
             }

@@ -43,6 +43,12 @@ impl Vacancies {
         self.insert(hull);
     }
 
+    /// The vacancy that holds `page`.
+    pub fn around(&self, page: PageNo) -> Option<Run> {
+        let (&start, &end) = self.ends.range(..=page).next_back()?;
+        Some(Run { start, end }).filter(|run| run.contains(page))
+    }
+
     /// Marks a run used, whether or not it was.
     pub fn remove(&mut self, run: Run) {
         let hull = self.absorb(run);

@@ -15,8 +15,8 @@ use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 use nix::errno::Errno;
 
-use far_sys::diag;
 use far_sys::raw::syscall;
+use far_sys::{diag, loader};
 
 const RESTART_SEQUENCES: usize = 1 << 7;
 const REGISTER_TO_RESTART: usize = 1 << 8;
@@ -106,10 +106,9 @@ pub struct Sequences {
 }
 
 impl Sequences {
-    /// Needs glibc 2.35 and Linux 5.10. It takes the loader's lock, so call it early.
+    /// Needs glibc 2.35 and Linux 5.10.
     pub fn find() -> Option<Self> {
-        // SAFETY: the name is a C string.
-        let find = |name: &CStr| unsafe { libc::dlsym(libc::RTLD_DEFAULT, name.as_ptr()) };
+        let find = |name: &CStr| loader::symbol(name).unwrap_or(0) as *const u8;
         // SAFETY: each is null, or a constant of glibc's with this type.
         let (&size, &offset) = unsafe {
             let size = find(c"__rseq_size").cast::<u32>().as_ref()?;

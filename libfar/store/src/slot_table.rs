@@ -4,11 +4,11 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU32, AtomicUsize};
 
 use super::{Slot, StoreError};
-use far_sys::mapping::Mapping;
+use far_sys::sparse::SparseArray;
 
-/// Words that start as zeros, and cost RAM only where they are set.
+/// Words that start as zeros, and cost RAM and addresses only where they are set.
 pub struct SlotTable {
-    words: Mapping<AtomicU32>,
+    words: SparseArray<AtomicU32>,
     /// One past the highest slot that has been set.
     extent: AtomicUsize,
 }
@@ -16,14 +16,14 @@ pub struct SlotTable {
 impl SlotTable {
     /// All zeros.
     pub fn new(slots: u32) -> Result<Self, StoreError> {
-        let words = Mapping::private(slots as usize)
+        let words = SparseArray::private(slots as usize)
             .map_err(|errno| StoreError::Failed(format!("cannot map a table of slots: {errno}")))?;
         Ok(Self { words, extent: AtomicUsize::new(0) })
     }
 
     /// How many words there are.
     pub fn slots(&self) -> u32 {
-        self.words.len() as u32
+        self.words.capacity() as u32
     }
 
     /// One past the highest slot that has been set.
@@ -44,7 +44,7 @@ impl SlotTable {
         if self.extent.load(Relaxed) <= index {
             self.extent.fetch_max(index + 1, Release);
         }
-        self.words[index].store(word, Release);
+        self.words.at(index).store(word, Release);
     }
 
     /// The words that are not zero.

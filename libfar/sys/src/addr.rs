@@ -134,6 +134,12 @@ impl Run {
         Self { start, end: if bytes == 0 { start } else { end } }.intersect(Self::ALL)
     }
 
+    /// The same, if a mapping call would accept them: `address` is aligned, and none is cut off.
+    pub fn exactly(address: usize, bytes: usize) -> Option<Self> {
+        Some(Self::covering(address, bytes))
+            .filter(|run| run.address() == address && run.bytes() >= bytes)
+    }
+
     /// The number of pages.
     pub const fn len(self) -> usize {
         self.end.0 - self.start.0
@@ -157,6 +163,11 @@ impl Run {
     /// Whether `page` is one of the pages.
     pub fn contains(self, page: PageNo) -> bool {
         self.start <= page && page < self.end
+    }
+
+    /// Whether any page is in both.
+    pub fn overlaps(self, other: Run) -> bool {
+        !self.intersect(other).is_empty()
     }
 
     /// The pages that are in both.

@@ -15,10 +15,6 @@ use crate::raw::{random_word, syscall};
 
 /// The most that one message may carry, by the kernel's rule.
 const MAX_DESCRIPTORS: usize = 253;
-const F_SETSIG: usize = 10;
-const F_GETSIG: usize = 11;
-/// Marks our stand-ins for stdio. No program picks this signal for I/O: glibc reserves it.
-const STAND_IN_MARK: usize = 32;
 
 /// Takes ownership of what a system call returned.
 ///
@@ -50,21 +46,14 @@ pub fn go_private(parcel: Option<Label>) -> Result<Vec<OwnedFd>, Errno> {
     // SAFETY: these calls take no pointers, and the table is private.
     unsafe {
         let stand_in = syscall(libc::SYS_eventfd2, [0, libc::EFD_NONBLOCK as usize])?;
-        syscall(libc::SYS_fcntl, [stand_in, F_SETSIG, STAND_IN_MARK])?;
         (1..3).try_for_each(|fd| syscall(libc::SYS_dup2, [stand_in, fd]).map(drop))?;
     }
     // SAFETY: descriptor 3 is the copy made above.
     parcel.map_or(Ok(Vec::new()), |parcel| parcel.open(unsafe { own(3) }))
 }
 
-/// Whether the calling thread uses the runtime's table.
-pub fn table_is_private() -> bool {
-    // SAFETY: takes no pointers.
-    unsafe { syscall(libc::SYS_fcntl, [2, F_GETSIG]) == Ok(STAND_IN_MARK) }
-}
-
 /// A descriptor for this process.
-pub fn own_pidfd() -> Result<OwnedFd, Errno> {
+fn own_pidfd() -> Result<OwnedFd, Errno> {
     // SAFETY: takes no pointers, and returns a new descriptor.
     unsafe { syscall(libc::SYS_pidfd_open, [std::process::id() as usize]).map(|fd| own(fd)) }
 }
@@ -125,7 +114,11 @@ impl Parcel {
 impl Label {
     /// Puts in copies of descriptors from the caller's table.
     pub fn send(&self, descriptors: &[RawFd]) -> Result<(), Errno> {
-        send(datagram_socket()?.as_fd(), Some(&self.address), &self.seal, descriptors)
+        let send_by =
+            |socket: OwnedFd| send(socket.as_fd(), Some(&self.address), &self.seal, descriptors);
+        // If the program has changed its network namespace, only its own socket knows the address.
+        send_by(datagram_socket()?)
+            .or_else(|errno| send_by(copy_from_main_thread(self.socket).or(Err(errno))?))
     }
 
     fn open(&self, socket: OwnedFd) -> Result<Vec<OwnedFd>, Errno> {

@@ -5,26 +5,30 @@ use std::fs::{self, File, OpenOptions};
 use std::io::Write;
 use std::os::unix::fs::OpenOptionsExt;
 
-use crate::descriptors;
+use crate::{descriptors, raw, thread};
 
 /// Prints `far: MESSAGE`.
 pub fn warn(message: impl Display) {
     let line = format!("far: {message}\n");
-    if !descriptors::table_is_private() {
+    if !thread::is_ours() {
         // Not `std::io::stderr`, whose lock a fork can leave held.
-        // SAFETY: the pointer and the length describe `line`.
-        unsafe { libc::write(libc::STDERR_FILENO, line.as_ptr().cast(), line.len()) };
+        write_to_stderr(&line);
     } else if let Some(mut stderr) = programs_stderr() {
         let _ = stderr.write_all(line.as_bytes());
     }
 }
 
+/// Prints a whole `line`, from a thread of the program, without using the heap.
+pub fn write_to_stderr(line: &str) {
+    let args = [libc::STDERR_FILENO as usize, line.as_ptr() as usize, line.len()];
+    // SAFETY: the pointer and the length describe `line`.
+    let _ = unsafe { raw::syscall(libc::SYS_write, args) };
+}
+
 /// Prints a message and ends the process with SIGABRT, where going on could yield wrong bytes.
 pub fn fatal(message: impl Display) -> ! {
     warn(message);
-    // SAFETY: the program's handler must not run on our thread, and the default action is sound.
-    unsafe { libc::signal(libc::SIGABRT, libc::SIG_DFL) };
-    std::process::abort()
+    raw::die_by(libc::SIGABRT)
 }
 
 /// Borrowed for each message. A kept copy would hold open a pipe that the program has closed.

@@ -4,15 +4,34 @@ use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use crate::raw::syscall;
+use nix::errno::Errno;
 
-fn wait(word: &AtomicU32, expected: u32, limit: Option<Duration>) {
-    let limit = limit.map(|limit| [limit.as_secs(), limit.subsec_nanos().into()]);
-    let limit = limit.as_ref().map_or(0, |limit| limit.as_ptr() as usize);
-    let operation = (libc::FUTEX_WAIT | libc::FUTEX_PRIVATE_FLAG) as usize;
-    let args = [word.as_ptr() as usize, operation, expected as usize, limit];
+use crate::raw::syscall;
+use crate::{seccomp, thread};
+
+/// How often a thread that waits without a limit checks that it is not waiting for the dead.
+const LIVENESS_CHECK: Duration = Duration::from_millis(500);
+/// How often a waiter looks again where a seccomp filter may keep it from being woken.
+const POLL: Duration = Duration::from_millis(1);
+
+fn wait_with(flags: i32, word: &AtomicU32, expected: u32, limit: Duration) -> Result<usize, Errno> {
+    let limit = [limit.as_secs(), limit.subsec_nanos().into()];
+    let operation = (libc::FUTEX_WAIT | flags) as usize;
+    let args = [word.as_ptr() as usize, operation, expected as usize, limit.as_ptr() as usize];
     // SAFETY: the word and the timespec outlive the call. Callers expect early returns.
-    let _ = unsafe { syscall(libc::SYS_futex, args) };
+    unsafe { syscall(libc::SYS_futex, args) }
+}
+
+/// Returns whether the whole limit passed.
+fn wait(word: &AtomicU32, expected: u32, limit: Duration) -> bool {
+    let limit = if seccomp::may_lose_wakes() { limit.min(POLL) } else { limit };
+    wait_with(libc::FUTEX_PRIVATE_FLAG, word, expected, limit) == Err(Errno::ETIMEDOUT)
+}
+
+fn wait_while(word: &AtomicU32, expected: u32) {
+    while wait(word, expected, LIVENESS_CHECK) {
+        thread::stop_if_one_died();
+    }
 }
 
 fn wake(word: &AtomicU32, threads: i32) {
@@ -20,6 +39,23 @@ fn wake(word: &AtomicU32, threads: i32) {
     // SAFETY: the word outlives the call.
     let _ =
         unsafe { syscall(libc::SYS_futex, [word.as_ptr() as usize, operation, threads as usize]) };
+}
+
+/// Sleeps for about so long, by the one call that every sandbox allows.
+pub fn sleep(time: Duration) {
+    let _ = wait_with(libc::FUTEX_PRIVATE_FLAG, &AtomicU32::new(0), 0, time);
+}
+
+/// A short sleep, between two looks at something that nobody announces.
+pub fn nap() {
+    sleep(Duration::from_micros(50));
+}
+
+/// Waits for a word that was given to `CLONE_CHILD_CLEARTID`.
+pub(crate) fn await_cleared_by_kernel(word: &AtomicU32) {
+    while let seen @ 1.. = word.load(SeqCst) {
+        let _ = wait_with(0, word, seen, LIVENESS_CHECK);
+    }
 }
 
 /// Tells waiters that something has changed. Ringing costs no system call when nobody sleeps.
@@ -44,7 +80,10 @@ impl Bell {
     /// Sleeps until a ring after `heard`, or for `limit`. It may return early.
     pub fn wait(&self, heard: Heard, limit: Option<Duration>) {
         if self.0.fetch_or(SLEEPER, SeqCst) | SLEEPER == heard.0 {
-            wait(&self.0, heard.0, limit);
+            match limit {
+                Some(limit) => _ = wait(&self.0, heard.0, limit),
+                None => wait_while(&self.0, heard.0),
+            }
         }
     }
 
@@ -82,12 +121,23 @@ impl RawLock {
         Self(AtomicU32::new(FREE))
     }
 
+    /// Takes the lock if it is open.
+    pub fn try_lock(&self) -> bool {
+        self.0.load(SeqCst) == FREE && self.0.compare_exchange(FREE, TAKEN, SeqCst, SeqCst).is_ok()
+    }
+
     /// Takes the lock.
     pub fn lock(&self) {
-        if self.0.compare_exchange(FREE, TAKEN, SeqCst, SeqCst).is_err() {
-            while self.0.swap(CONTENDED, SeqCst) != FREE {
-                wait(&self.0, CONTENDED, None);
+        /// About as long as a quick system call takes.
+        const SPINS: usize = 100;
+        for _ in 0..SPINS {
+            if self.try_lock() {
+                return;
             }
+            std::hint::spin_loop();
+        }
+        while self.0.swap(CONTENDED, SeqCst) != FREE {
+            wait_while(&self.0, CONTENDED);
         }
     }
 

@@ -12,14 +12,13 @@ use std::sync::atomic::{AtomicU8, Ordering};
 use nix::errno::Errno;
 
 use crate::futex::RawLock;
+use crate::glibc::SIGSETXID;
 use crate::mapping::Mapping;
 use crate::mm::{self, Hint};
-use crate::raw::syscall;
-use crate::thread;
+use crate::{raw, thread};
 
 const STACK_BYTES: usize = 256 << 10;
-/// glibc's `setuid` waits until every thread has handled this signal.
-const SIGSETXID: u32 = 33;
+const SET_MASK: usize = libc::SIG_SETMASK as usize;
 const PTHREAD_CANCEL_DISABLE: i32 = 1;
 
 unsafe extern "C" {
@@ -58,26 +57,26 @@ pub fn legitimise_child() {
 
 /// Keeps signal handlers and cancellation from this thread, and its `errno` from changing.
 pub struct Undisturbed {
-    signal_mask: u64,
+    /// None if a seccomp filter keeps it from being changed.
+    signal_mask: Option<u64>,
     cancel_state: i32,
     errno: i32,
     was_inside: bool,
 }
 
-fn swap_signal_mask(mask: u64) -> u64 {
-    let mut previous = 0u64;
-    let args =
-        [libc::SIG_SETMASK as usize, &raw const mask as usize, &raw mut previous as usize, 8];
+/// Returns the mask as it was.
+fn block_signals() -> Option<u64> {
+    let (mask, mut previous) = (!(1u64 << (SIGSETXID - 1)), 0u64);
+    let args = [SET_MASK, &raw const mask as usize, &raw mut previous as usize, 8];
     // SAFETY: both sets are eight bytes, as the last argument says.
-    let _ = unsafe { syscall(libc::SYS_rt_sigprocmask, args) };
-    previous
+    unsafe { raw::syscall(libc::SYS_rt_sigprocmask, args) }.ok().map(|_| previous)
 }
 
 impl Undisturbed {
     /// Lasts until it is dropped.
     pub fn begin() -> Self {
         let (errno, mut cancel_state) = (Errno::last_raw(), 0);
-        let signal_mask = swap_signal_mask(!(1 << (SIGSETXID - 1)));
+        let signal_mask = block_signals();
         // SAFETY: the pointer is valid.
         unsafe { pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &mut cancel_state) };
         Self { signal_mask, cancel_state, errno, was_inside: thread::set_inside(true) }
@@ -89,7 +88,13 @@ impl Drop for Undisturbed {
         thread::set_inside(self.was_inside);
         // SAFETY: the pointer is valid.
         unsafe { pthread_setcancelstate(self.cancel_state, &mut self.cancel_state) };
-        swap_signal_mask(self.signal_mask);
+        if let Some(mask) = &self.signal_mask {
+            // Even if a filter has just been noted, since it is not yet in force.
+            // SAFETY: the set is eight bytes.
+            let _ = unsafe {
+                raw::forward(libc::SYS_rt_sigprocmask, [SET_MASK, &raw const *mask as usize, 0, 8])
+            };
+        }
         Errno::set_raw(self.errno);
     }
 }

@@ -1,7 +1,9 @@
 //! The few of glibc's internals that a guest in its process has to know.
 
 use std::ffi::c_void;
-use std::sync::atomic::{AtomicI32, AtomicPtr, Ordering};
+use std::sync::atomic::{AtomicI32, AtomicPtr, AtomicUsize, Ordering};
+
+use crate::{loader, raw};
 
 unsafe extern "C" {
     safe fn _IO_list_lock();
@@ -14,13 +16,27 @@ unsafe extern "C" {
 /// Covers a `FILE` and the lock that `fopen` puts behind it.
 const STREAM_BYTES: usize = 512;
 
-static THREAD_COUNT: AtomicPtr<AtomicI32> = AtomicPtr::new(std::ptr::null_mut());
+/// glibc's `setuid` waits until every thread has handled this signal.
+pub(crate) const SIGSETXID: u32 = 33;
 
-/// Looks up what the other functions need. It takes the loader's lock, so call it early.
+static THREAD_COUNT: AtomicPtr<AtomicI32> = AtomicPtr::new(std::ptr::null_mut());
+static STATIC_TLS_BYTES: AtomicUsize = AtomicUsize::new(0);
+
+/// Looks up what the other functions need.
 pub fn init() {
-    // SAFETY: the name is a C string.
-    let count = unsafe { libc::dlsym(libc::RTLD_DEFAULT, c"__nptl_nthreads".as_ptr()) };
-    THREAD_COUNT.store(count.cast(), Ordering::Release);
+    THREAD_COUNT.store(loader::symbol(c"__nptl_nthreads").unwrap_or(0) as _, Ordering::Release);
+    if let Some(address) = loader::symbol(c"_dl_get_tls_static_info") {
+        type Query = extern "C" fn(bytes: &mut usize, alignment: &mut usize);
+        let (mut bytes, mut alignment) = (0, 0);
+        // SAFETY: that is its type.
+        (unsafe { std::mem::transmute::<usize, Query>(address) })(&mut bytes, &mut alignment);
+        STATIC_TLS_BYTES.store(bytes, Ordering::Release);
+    }
+}
+
+/// The size of a thread's static TLS, with its control block.
+pub(crate) fn static_tls_bytes() -> usize {
+    STATIC_TLS_BYTES.load(Ordering::Acquire)
 }
 
 fn thread_count() -> Option<&'static AtomicI32> {
@@ -38,8 +54,12 @@ pub fn adjust_thread_count(change: i32) {
 
 /// Whether the caller is the main thread, and the program has no other.
 pub fn is_only_thread() -> bool {
-    thread_count().is_some_and(|count| count.load(Ordering::SeqCst) == 1)
-        && nix::unistd::gettid() == nix::unistd::getpid()
+    thread_count().is_some_and(|count| count.load(Ordering::SeqCst) == 1) && is_main_thread()
+}
+
+/// Whether the caller is the main thread.
+pub fn is_main_thread() -> bool {
+    raw::thread_id() == raw::process_id()
 }
 
 /// The lock on the list of open streams, which `fork` takes after the last prepare handler.

@@ -3,18 +3,19 @@
 use std::alloc::{GlobalAlloc, Layout};
 use std::cell::UnsafeCell;
 use std::ptr::null_mut;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use dlmalloc::Dlmalloc;
 
 use crate::addr::{PAGE_SIZE, PageNo, Run};
 use crate::futex::RawLock;
-use crate::mm;
+use crate::{diag, mm, zones};
 
 /// The end of what is mapped.
 static TOP: AtomicUsize = AtomicUsize::new(0);
 /// Blocks below this were allocated before a fork.
 static FLOOR: AtomicUsize = AtomicUsize::new(0);
+static EXHAUSTED: AtomicBool = AtomicBool::new(false);
 
 struct Source;
 
@@ -26,7 +27,7 @@ unsafe impl dlmalloc::Allocator for Source {
         }
         let run = Run::covering(TOP.load(Relaxed), bytes).intersect(RuntimeHeap::ZONE);
         TOP.store(run.end.address(), Relaxed);
-        match mm::map_vacant(run) {
+        match zones::map(run) {
             Ok(()) if run.bytes() >= bytes => (run.address() as *mut u8, run.bytes(), 0),
             _ => (null_mut(), 0, 0),
         }
@@ -70,7 +71,7 @@ pub struct RuntimeHeap;
 
 impl RuntimeHeap {
     /// Addresses that nothing else uses, so that a pointer tells whose it is.
-    pub const ZONE: Run = Run::new(PageNo::containing(0x5000_0000_0000), (1 << 40) / PAGE_SIZE);
+    pub const ZONE: Run = zones::HEAP;
 
     /// Whether `address` came from this heap.
     #[inline]
@@ -95,7 +96,12 @@ impl RuntimeHeap {
 unsafe impl GlobalAlloc for RuntimeHeap {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         // SAFETY: the layout is valid.
-        with(|heap| unsafe { heap.malloc(layout.size(), layout.align()) })
+        let block = with(|heap| unsafe { heap.malloc(layout.size(), layout.align()) });
+        // Rust's own message would go to the stand-in for stderr. Ours needs a little memory.
+        if block.is_null() && !EXHAUSTED.swap(true, Relaxed) {
+            diag::warn("the runtime is out of memory; check `ulimit -v` and `ulimit -d`");
+        }
+        block
     }
 
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {

@@ -1,17 +1,15 @@
 //! Looking at the program's pages from outside, without trusting that they are mapped or readable.
 
-use std::fs::File;
-use std::io::{self, IoSliceMut, PipeReader};
+use std::fs::{self, File};
+use std::io::{self, PipeReader, PipeWriter, Read};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
 
-use nix::fcntl::{FcntlArg, fcntl};
-use nix::sys::uio::{RemoteIoVec, process_vm_readv};
-use nix::unistd::gettid;
+use nix::errno::Errno;
 
 use crate::addr::{PAGE_SIZE, Page, PageNo, Run};
-use crate::mm;
-use crate::raw::syscall;
+use crate::raw::{self, syscall};
+use crate::{kernel, mm};
 
 /// What the kernel has at an address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,6 +24,19 @@ pub enum Presence {
     Present,
 }
 
+impl Presence {
+    /// Whether there is no sign of a page.
+    pub fn is_gone(self) -> bool {
+        matches!(self, Self::Absent | Self::NotInCore)
+    }
+}
+
+// Bits of an entry in `pagemap`.
+const IN_RAM: u64 = 1 << 63;
+const IN_SWAP: u64 = 1 << 62;
+const WRITE_PROTECTED: u64 = 1 << 57;
+const EXCLUSIVE: u64 = 1 << 56;
+
 /// The means to look. A process without `/proc`, or one that has changed its user, has fewer.
 pub struct Inspector {
     pagemap: Option<File>,
@@ -39,61 +50,122 @@ impl Inspector {
         Self { pagemap: open("pagemap"), memory: open("mem") }
     }
 
+    fn entries(&self, run: Run) -> Option<impl Iterator<Item = u64> + use<>> {
+        let mut entries = vec![[0; 8]; run.len()];
+        let offset = run.start.0 as u64 * 8;
+        self.pagemap.as_ref()?.read_exact_at(entries.as_flattened_mut(), offset).ok()?;
+        Some(entries.into_iter().map(u64::from_ne_bytes))
+    }
+
     /// What is at each page of `run`.
     pub fn presence(&self, run: Run) -> Vec<Presence> {
-        let mut entries = vec![[0; 8]; run.len()];
-        let read = |map: &File| {
-            map.read_exact_at(entries.as_flattened_mut(), run.start.0 as u64 * 8).is_ok()
-        };
-        if !self.pagemap.as_ref().is_some_and(read) {
+        let Some(entries) = self.entries(run) else {
             let mut flags = vec![1; run.len()];
             let _ = mm::in_core(run, &mut flags);
-            return flags
-                .iter()
-                .map(|flag| [Presence::NotInCore, Presence::Present][usize::from(flag & 1)])
-                .collect();
-        }
-        let decode = |entry| {
-            let [in_ram, in_swap, exclusive] =
-                [63, 62, 56].map(|bit| u64::from_ne_bytes(entry) >> bit & 1 == 1);
-            match (in_ram, in_swap) {
-                (false, false) => Presence::Absent,
-                (true, _) if !exclusive => Presence::Shared,
-                _ => Presence::Present,
-            }
+            let missing = if kernel::has_swap() { Presence::NotInCore } else { Presence::Absent };
+            let decode = |flag| if flag & 1 == 1 { Presence::Present } else { missing };
+            return flags.into_iter().map(decode).collect();
         };
-        entries.into_iter().map(decode).collect()
+        let decode = |entry: u64| match entry & (IN_RAM | IN_SWAP | EXCLUSIVE) {
+            0 => Presence::Absent,
+            IN_RAM => Presence::Shared,
+            _ => Presence::Present,
+        };
+        entries.map(decode).collect()
+    }
+
+    /// The pages of `run` that are known to be there without userfaultfd's write protection.
+    pub fn unprotected(&self, run: Run) -> impl Iterator<Item = PageNo> + use<> {
+        let entries = run.pages().zip(self.entries(run).into_iter().flatten());
+        let is_open = |entry| entry & (IN_RAM | IN_SWAP) != 0 && entry & WRITE_PROTECTED == 0;
+        entries.filter(move |&(_, entry)| is_open(entry)).map(|(page, _)| page)
     }
 
     /// Copies pages, even `PROT_NONE` ones where `/proc` allows. Returns whether it got them all.
     pub fn read(&self, start: PageNo, into: &mut [Page]) -> bool {
         let into = Page::bytes_mut(into);
-        let from = RemoteIoVec { base: start.address(), len: into.len() };
-        process_vm_readv(gettid(), &mut [IoSliceMut::new(into)], &[from]) == Ok(from.len)
+        let from = start.address();
+        read_vectors(&[[from, into.len()]], into)
             || self
                 .memory
                 .as_ref()
-                .is_some_and(|memory| memory.read_exact_at(into, from.base as u64).is_ok())
+                .is_some_and(|file| file.read_exact_at(into, from as u64).is_ok())
     }
 }
 
-/// References to pages, which keep the kernel from freeing them until this is dropped.
-pub struct Grip {
-    _pipe: PipeReader,
+fn read_vectors(from: &[[usize; 2]], into: &mut [u8]) -> bool {
+    let to = [into.as_mut_ptr() as usize, into.len()];
+    let args =
+        [raw::thread_id() as usize, to.as_ptr() as usize, 1, from.as_ptr() as usize, from.len()];
+    // SAFETY: each pair has the layout of an iovec, and the kernel writes only to `into`.
+    unsafe { syscall(libc::SYS_process_vm_readv, args) == Ok(into.len()) }
 }
 
-impl Grip {
-    /// Takes hold of every page, by splicing it into a pipe. Up to 1 MiB fits.
-    pub fn on(runs: impl Iterator<Item = Run>) -> Option<Self> {
-        let vectors: Vec<_> = runs.map(|run| [run.address(), run.bytes()]).collect();
-        let bytes = vectors.iter().map(|&[_, bytes]| bytes).sum::<usize>();
-        let (reader, writer) = io::pipe().ok()?;
-        fcntl(&writer, FcntlArg::F_SETPIPE_SZ(bytes.max(PAGE_SIZE) as i32)).ok()?;
-        let (fd, flags) = (writer.as_raw_fd() as usize, libc::SPLICE_F_NONBLOCK as usize);
-        // SAFETY: each pair has the layout of an iovec, and the kernel only reads through them.
-        let spliced = unsafe {
-            syscall(libc::SYS_vmsplice, [fd, vectors.as_ptr() as usize, vectors.len(), flags])
+/// Ends the sharing of up to 1024 pages with a forked relative or through KSM, and keeps their write
+/// protection. The kernel does that for any page that it pins, as it does to read one for us.
+pub fn unshare(run: Run) -> bool {
+    let first_bytes = Vec::from_iter(run.pages().map(|page| [page.address(), 1]));
+    read_vectors(&first_bytes, &mut vec![0; run.len()])
+}
+
+/// Whether a device may be writing to the process's memory: something is pinned for the long term, a
+/// file is open for direct I/O, or there is no telling.
+pub fn may_have_transfers() -> bool {
+    fn field(text: &str, key: &str, radix: u32) -> Option<u64> {
+        let value = text.lines().find_map(|line| line.strip_prefix(key))?;
+        u64::from_str_radix(value.split_whitespace().next()?, radix).ok()
+    }
+    let look = || {
+        let status = fs::read("/proc/self/status").ok()?;
+        let status = String::from_utf8_lossy(&status);
+        let is_direct = |entry: fs::DirEntry| {
+            let flags =
+                fs::read_to_string(entry.path()).ok().and_then(|it| field(&it, "flags:", 8));
+            flags.is_some_and(|flags| flags & libc::O_DIRECT as u64 != 0)
         };
-        (spliced == Ok(bytes)).then_some(Self { _pipe: reader })
+        let is_pinning = field(&status, "VmPin:", 10)? > 0;
+        Some(is_pinning || fs::read_dir("/proc/self/fdinfo").ok()?.flatten().any(is_direct))
+    };
+    look().unwrap_or(true)
+}
+
+/// A pipe, as a way to hold references to pages. The kernel frees no page that is referenced, and the
+/// pipe yields its bytes whatever has become of its mapping.
+pub struct PageRefs {
+    reader: PipeReader,
+    writer: PipeWriter,
+    capacity: usize,
+}
+
+impl PageRefs {
+    /// With room for `pages` references, or for fewer if the user has too many pipes.
+    pub fn new(pages: usize) -> io::Result<Self> {
+        let (reader, writer) = io::pipe()?;
+        let fd = writer.as_raw_fd() as usize;
+        // SAFETY: neither takes a pointer.
+        let bytes = unsafe {
+            syscall(libc::SYS_fcntl, [fd, libc::F_SETPIPE_SZ as usize, pages * PAGE_SIZE])
+                .or_else(|_| syscall(libc::SYS_fcntl, [fd, libc::F_GETPIPE_SZ as usize]))
+        }?;
+        Ok(Self { reader, writer, capacity: bytes / PAGE_SIZE })
+    }
+
+    /// How many references fit.
+    pub fn capacity(&self) -> usize {
+        self.capacity
+    }
+
+    /// Adds a reference to each page, up to the first that cannot be read. Returns how many.
+    pub fn take(&mut self, runs: impl Iterator<Item = Run>) -> Result<usize, Errno> {
+        let vectors = Vec::from_iter(runs.map(|run| [run.address(), run.bytes()]));
+        let (fd, flags) = (self.writer.as_raw_fd() as usize, libc::SPLICE_F_NONBLOCK as usize);
+        let args = [fd, vectors.as_ptr() as usize, vectors.len(), flags];
+        // SAFETY: each pair has the layout of an iovec, and the kernel only reads through them.
+        Ok(unsafe { syscall(libc::SYS_vmsplice, args) }? / PAGE_SIZE)
+    }
+
+    /// Copies the pages of the oldest references, and drops those.
+    pub fn read(&mut self, into: &mut [Page]) -> io::Result<()> {
+        self.reader.read_exact(Page::bytes_mut(into))
     }
 }

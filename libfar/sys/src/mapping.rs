@@ -1,15 +1,15 @@
-//! Arrays in mappings of their own. They start as zeros and cost RAM only where touched, so they
-//! can be sized for the worst case.
+//! Arrays in mappings of their own. They start as zeros, and cost RAM only where touched.
 
 use std::marker::PhantomData;
 use std::ops::{Deref, DerefMut};
-use std::os::fd::{AsRawFd, BorrowedFd};
+use std::os::fd::BorrowedFd;
 use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
 
 use nix::errno::Errno;
 
-use crate::addr::{PAGE_SIZE, Page, PageNo, Run};
+use crate::addr::{PAGE_SIZE, Page, Run};
 use crate::mm::{self, Hint};
+use crate::zones;
 
 /// A type for which any bytes, zeros included, are a value.
 ///
@@ -39,7 +39,7 @@ pub struct Mapping<T> {
 impl<T: Plain> Mapping<T> {
     /// `len` zeroed elements, of which a forked child gets a copy.
     pub fn private(len: usize) -> Result<Self, Errno> {
-        let mapping = Self::new(len, mm::ANONYMOUS, -1)?;
+        let mapping = Self::anonymous(len, mm::ANONYMOUS)?;
         // A huge page would make a sparse array dense. Kernels without them refuse the hint.
         let _ = mm::hint(mapping.run, Hint::NoHugePages);
         Ok(mapping)
@@ -47,7 +47,7 @@ impl<T: Plain> Mapping<T> {
 
     /// `len` zeroed elements that forked children share. Use atomic elements.
     pub fn shared(len: usize) -> Result<Self, Errno> {
-        Self::new(len, libc::MAP_SHARED | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE, -1)
+        Self::anonymous(len, libc::MAP_SHARED | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE)
     }
 
     /// The first `len` elements of a file, shared with all who map it.
@@ -56,14 +56,31 @@ impl<T: Plain> Mapping<T> {
     /// Elements that are used must lie within the file, and unless they are atomic, nobody else
     /// may change one while it is borrowed.
     pub unsafe fn of_file(file: BorrowedFd<'_>, len: usize) -> Result<Self, Errno> {
-        Self::new(len, libc::MAP_SHARED | libc::MAP_NORESERVE, file.as_raw_fd())
+        // SAFETY: the caller's.
+        unsafe { Self::of_file_at(file, 0, len) }
     }
 
-    fn new(len: usize, flags: i32, fd: i32) -> Result<Self, Errno> {
-        let bytes = len.checked_mul(size_of::<T>()).ok_or(Errno::ENOMEM)?;
-        let anywhere = Run::new(PageNo(0), bytes.div_ceil(PAGE_SIZE).max(1));
+    /// The same, from a page-aligned `offset` on.
+    ///
+    /// # Safety
+    /// As for [`Mapping::of_file`].
+    pub unsafe fn of_file_at(
+        file: BorrowedFd<'_>,
+        offset: usize,
+        len: usize,
+    ) -> Result<Self, Errno> {
         // SAFETY: the mapping is not fixed, so it replaces nothing.
-        let run = unsafe { mm::map(anywhere, mm::READ_WRITE, flags, fd) }?;
+        Self::new(len, |place| unsafe { mm::map_file(place, 0, file, offset) })
+    }
+
+    fn anonymous(len: usize, flags: i32) -> Result<Self, Errno> {
+        // SAFETY: the mapping is not fixed, so it replaces nothing.
+        Self::new(len, |place| unsafe { mm::map(place, mm::READ_WRITE, flags, -1) })
+    }
+
+    fn new(len: usize, map: impl FnOnce(Run) -> Result<Run, Errno>) -> Result<Self, Errno> {
+        let bytes = len.checked_mul(size_of::<T>()).ok_or(Errno::ENOMEM)?;
+        let run = map(zones::place_for_buffer(bytes.div_ceil(PAGE_SIZE).max(1)))?;
         let mapping = Self { run, len, elements: PhantomData };
         mm::hint(run, Hint::DontDump)?;
         Ok(mapping)

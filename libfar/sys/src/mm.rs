@@ -3,9 +3,9 @@
 use std::os::fd::{AsRawFd, BorrowedFd};
 
 use nix::errno::Errno;
-use nix::sys::memfd::{MFdFlags, memfd_create};
 
 use crate::addr::{PageNo, Run};
+use crate::descriptors::own;
 use crate::raw::{random_word, syscall};
 
 /// Readable and writable.
@@ -22,6 +22,33 @@ pub unsafe fn map(at: Run, protection: i32, flags: i32, fd: i32) -> Result<Run, 
     // SAFETY: the caller vouches for what a fixed mapping replaces.
     let address = unsafe { syscall(libc::SYS_mmap, args) }?;
     Ok(Run::new(PageNo::containing(address), at.len()))
+}
+
+/// Maps part of a file, readable, writable and shared.
+///
+/// # Safety
+/// As for [`map`].
+pub unsafe fn map_file(
+    at: Run,
+    flags: i32,
+    file: BorrowedFd<'_>,
+    offset: usize,
+) -> Result<Run, Errno> {
+    let (flags, fd) = (flags | libc::MAP_SHARED | libc::MAP_NORESERVE, file.as_raw_fd());
+    let args = [at.address(), at.bytes(), READ_WRITE as usize, flags as usize, fd as usize, offset];
+    // SAFETY: the caller's.
+    let address = unsafe { syscall(libc::SYS_mmap, args) }?;
+    Ok(Run::new(PageNo::containing(address), at.len()))
+}
+
+/// `mprotect`.
+///
+/// # Safety
+/// Nothing may need an access that this takes away.
+pub unsafe fn protect(run: Run, protection: i32) -> Result<(), Errno> {
+    // SAFETY: the caller's.
+    unsafe { syscall(libc::SYS_mprotect, [run.address(), run.bytes(), protection as usize]) }
+        .map(drop)
 }
 
 /// `munmap`.
@@ -56,6 +83,10 @@ pub enum Hint {
     WipeOnFork = libc::MADV_WIPEONFORK,
     /// Use 4 KiB pages only.
     NoHugePages = libc::MADV_NOHUGEPAGE,
+    /// Keep KSM off, which on some kernels drops write protection.
+    Unmergeable = libc::MADV_UNMERGEABLE,
+    /// Reclaim now. A page is lost only if it has been given up with `MADV_FREE`.
+    PageOut = libc::MADV_PAGEOUT,
     /// First in line for the kernel's own reclaim. Locked pages refuse it.
     Cold = libc::MADV_COLD,
     /// Fault in as if read.
@@ -73,8 +104,39 @@ pub fn hint(run: Run, hint: Hint) -> Result<(), Errno> {
 /// Makes `run` plain memory again: readable, writable and not locked.
 pub fn reset(run: Run) -> Result<(), Errno> {
     // SAFETY: granting access invalidates no reference.
-    unsafe { syscall(libc::SYS_mprotect, [run.address(), run.bytes(), READ_WRITE as usize]) }?;
+    unsafe { protect(run, READ_WRITE) }?;
     unlock(run)
+}
+
+/// Locks the pages of `run` in RAM as they come in.
+pub fn lock_on_fault(run: Run) -> Result<(), Errno> {
+    let args = [run.address(), run.bytes(), libc::MLOCK_ONFAULT as usize];
+    // SAFETY: touches no memory.
+    unsafe { syscall(libc::SYS_mlock2, args) }.map(drop)
+}
+
+/// Fails with `EBUSY` if any of `run` is locked, and otherwise with `ENOMEM` if any is unmapped.
+pub fn check_plain(run: Run) -> Result<(), Errno> {
+    let args = [run.address(), run.bytes(), libc::MS_INVALIDATE as usize];
+    // SAFETY: with this flag alone, Linux only checks.
+    unsafe { syscall(libc::SYS_msync, args) }.map(drop)
+}
+
+/// Whether nothing at all is mapped in `run`.
+pub fn is_vacant(run: Run) -> bool {
+    run.pages().all(|page| check_plain(page.into()) == Err(Errno::ENOMEM))
+}
+
+/// Whether the process may have a limit on its addresses or its data.
+pub fn is_limited() -> bool {
+    [libc::RLIMIT_AS, libc::RLIMIT_DATA].into_iter().any(|resource| {
+        let mut limits = [0u64; 2];
+        // SAFETY: the kernel writes two words.
+        let _ = unsafe {
+            syscall(libc::SYS_prlimit64, [0, resource as usize, 0, limits.as_mut_ptr() as usize])
+        };
+        limits[0] != libc::RLIM_INFINITY
+    })
 }
 
 /// `munlock`.
@@ -103,26 +165,15 @@ pub fn random_start(zone: Run) -> PageNo {
     zone.start + random_word() as usize % (zone.len() / 16 / STEP) * STEP
 }
 
-/// Frees many runs with one TLB shootdown. Linux 6.13 is the first to allow it.
-///
-/// # Safety
-/// The contents must be dead or kept elsewhere. `process` must be this process.
-pub unsafe fn discard_many(process: BorrowedFd<'_>, runs: &[Run]) -> bool {
-    let vectors: Vec<_> = runs.iter().map(|run| [run.address(), run.bytes()]).collect();
-    let (fd, advice) = (process.as_raw_fd() as usize, libc::MADV_DONTNEED as usize);
-    let args = [fd, vectors.as_ptr() as usize, vectors.len(), advice];
-    // SAFETY: each pair has the layout of an iovec; the caller vouches for the contents.
-    let done = unsafe { syscall(libc::SYS_process_madvise, args) };
-    done == Ok(runs.iter().map(|run| run.bytes()).sum())
-}
-
 /// Turns `page` into one whose every access raises SIGBUS, or fails with EFAULT in a system call,
 /// by mapping an empty file over it.
 ///
 /// # Safety
 /// The page's contents must be lost already.
 pub unsafe fn poison(page: PageNo) -> Result<(), Errno> {
-    let empty = memfd_create("far-lost-page", MFdFlags::MFD_CLOEXEC)?;
+    let args = [c"far-lost-page".as_ptr() as usize, libc::MFD_CLOEXEC as usize];
+    // SAFETY: the name is a C string, and the result a new descriptor.
+    let empty = unsafe { own(syscall(libc::SYS_memfd_create, args)?) };
     // SAFETY: the caller gives the page up.
     unsafe {
         map(page.into(), READ_WRITE, libc::MAP_PRIVATE | libc::MAP_FIXED, empty.as_raw_fd())

@@ -1,12 +1,11 @@
 //! Where threads run, and at what priority.
 
-use std::fs;
-
 use nix::errno::Errno;
-use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
+use nix::sched::CpuSet;
 use nix::unistd::Pid;
 
-use crate::raw::syscall;
+use crate::raw::{self, syscall};
+use crate::tasks::Stat;
 
 /// A logical processor.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -14,8 +13,11 @@ pub struct Core(usize);
 
 /// Lets the calling thread run wherever the main thread may, and lists those cores.
 pub fn adopt_process_cores() -> Vec<Core> {
-    let allowed = sched_getaffinity(Pid::this()).unwrap_or_default();
-    let _ = sched_setaffinity(Pid::from_raw(0), &allowed);
+    let mut allowed = CpuSet::new();
+    let args = [raw::process_id() as usize, size_of::<CpuSet>(), &raw mut allowed as usize];
+    // SAFETY: the kernel writes no more than the size given.
+    let _ = unsafe { syscall(libc::SYS_sched_getaffinity, args) };
+    set_affinity(Pid::from_raw(0), &allowed);
     let cores = (0..CpuSet::count()).filter(|&core| allowed.is_set(core) == Ok(true));
     Some(Vec::from_iter(cores.map(Core))).filter(|cores| !cores.is_empty()).unwrap_or(vec![Core(0)])
 }
@@ -23,17 +25,19 @@ pub fn adopt_process_cores() -> Vec<Core> {
 /// Keeps a thread on these cores, if that is allowed.
 pub fn confine(thread: Pid, cores: &[Core]) {
     let mut set = CpuSet::new();
-    let _ = cores
-        .iter()
-        .try_for_each(|core| set.set(core.0))
-        .and_then(|()| sched_setaffinity(thread, &set));
+    cores.iter().for_each(|core| _ = set.set(core.0));
+    set_affinity(thread, &set);
+}
+
+fn set_affinity(thread: Pid, set: &CpuSet) {
+    let args = [thread.as_raw() as usize, size_of::<CpuSet>(), std::ptr::from_ref(set) as usize];
+    // SAFETY: the kernel reads no more than the size given.
+    let _ = unsafe { syscall(libc::SYS_sched_setaffinity, args) };
 }
 
 /// The core on which a thread of this process last ran.
 pub fn core_of(thread: u32) -> Option<Core> {
-    let stat = fs::read(format!("/proc/self/task/{thread}/stat")).ok()?;
-    let after_name = stat.rsplit(|&byte| byte == b')').next()?;
-    str::from_utf8(after_name).ok()?.split_whitespace().nth(36)?.parse().ok().map(Core)
+    Stat::of(thread)?.core().map(Core)
 }
 
 /// Moves a thread between the idle class and the ordinary one.

@@ -1,30 +1,30 @@
-//! userfaultfd. No call here wakes a waiting thread except [`Uffd::wake`].
+//! userfaultfd. No call here wakes a waiting thread except [`Uffd::wake`] and [`Uffd::unregister`].
+//!
+//! While an [`Event`] is unread, the kernel refuses every call that maps or protects pages, with
+//! `EAGAIN`.
 
 use std::fs::File;
+use std::mem::MaybeUninit;
 use std::os::fd::{AsRawFd, OwnedFd};
+use std::time::Duration;
 
+use linux_raw_sys::general::{self as abi, uffdio_range};
+use linux_raw_sys::ioctl as request;
 use nix::errno::Errno;
 
 use crate::addr::{PAGE_SIZE, Page, PageNo, Run};
 use crate::descriptors::own;
 use crate::raw::syscall;
 
-const fn request(direction: usize, number: usize, words: usize) -> usize {
-    direction << 30 | (words * 8) << 16 | 0xAA << 8 | number
-}
+// What `linux-raw-sys` lacks.
+const USERFAULTFD_IOC_NEW: usize = libc::_IO(abi::USERFAULTFD_IOC, 0) as usize;
+const UFFDIO_MOVE: u32 = libc::_IOWR::<abi::uffdio_move>(abi::UFFDIO, abi::_UFFDIO_MOVE) as u32;
+const MOVE_MODE_DONTWAKE: u64 = 1;
+const WRITEPROTECT_MODE_WP: u64 = 1;
+const WRITEPROTECT_MODE_DONTWAKE: u64 = 2;
 
-const NEW: usize = request(0, 0, 0);
-const REGISTER: usize = request(3, 0, 4);
-const WAKE: usize = request(2, 2, 2);
-const COPY: usize = request(3, 3, 5);
-const MOVE: usize = request(3, 5, 5);
-const WRITE_PROTECT: usize = request(3, 6, 3);
-const API: usize = request(3, 0x3F, 3);
-
-const USER_MODE_ONLY: usize = 1;
-const FEATURE_WRITE_PROTECT: usize = 1 << 0;
-const FEATURE_THREAD_ID: usize = 1 << 8;
-const FEATURE_MOVE: usize = 1 << 16;
+/// A request that stands for all of them, for testing a seccomp filter.
+pub const TYPICAL_REQUEST: usize = request::UFFDIO_COPY as usize;
 
 /// What an administrator can do so that an ordinary user's system calls may fault too.
 pub const PRIVILEGE_FIX: &str = "sysctl vm.unprivileged_userfaultfd=1";
@@ -57,6 +57,41 @@ pub struct Fault {
     pub thread: u32,
 }
 
+/// What the kernel tells of.
+#[derive(Clone, Copy, Debug)]
+pub enum Message {
+    /// A thread waits for a page.
+    Fault(Fault),
+    /// A thread made a mapping call on registered memory. It goes on as soon as this is read.
+    Event(Event),
+}
+
+/// A change to registered memory.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Event {
+    /// The pages are about to be discarded, at once or lazily. The kernel does not say which.
+    Remove(Run),
+    /// The pages have been unmapped, and something else may be in their place.
+    Unmap(Run),
+    /// The pages have moved, with their registration and their write protection.
+    Remap {
+        /// Where they were.
+        from: Run,
+        /// Where they are.
+        to: Run,
+    },
+}
+
+impl Event {
+    /// Whether it concerns any page of `run`.
+    pub fn touches(self, run: Run) -> bool {
+        match self {
+            Self::Remove(pages) | Self::Unmap(pages) => pages.overlaps(run),
+            Self::Remap { from, to } => from.overlaps(run) || to.overlaps(run),
+        }
+    }
+}
+
 /// A userfaultfd for this process.
 pub struct Uffd {
     fd: OwnedFd,
@@ -66,26 +101,56 @@ pub struct Uffd {
     can_move: bool,
 }
 
+fn range(run: Run) -> uffdio_range {
+    uffdio_range { start: run.address() as u64, len: run.bytes() as u64 }
+}
+
+fn pages(start: u64, bytes: u64) -> Run {
+    Run::covering(start as usize, bytes as usize)
+}
+
+/// The pages done before the first that failed, or the error if that was the very first.
+fn progress(result: Result<(), Errno>, bytes_done: i64) -> Result<usize, Errno> {
+    if bytes_done > 0 { Ok(bytes_done as usize / PAGE_SIZE) } else { result.map(|()| 0) }
+}
+
 impl Uffd {
     /// Opens the most capable one that is allowed, through `device` if the caller has it.
     pub fn open(device: Option<OwnedFd>) -> Result<Self, UffdError> {
+        Self::with_features(device, 0)
+    }
+
+    /// The same, for one that reports an [`Event`] for each mapping call. Somebody must read it for
+    /// as long as anything is registered, and a thread that raises an event cannot read its own.
+    pub fn open_with_events(device: Option<OwnedFd>) -> Result<Self, UffdError> {
+        use abi::*;
+        let events =
+            UFFD_FEATURE_EVENT_REMOVE | UFFD_FEATURE_EVENT_UNMAP | UFFD_FEATURE_EVENT_REMAP;
+        Self::with_features(device, events)
+    }
+
+    fn with_features(device: Option<OwnedFd>, features: u32) -> Result<Self, UffdError> {
         let open_device = || File::options().read(true).write(true).open("/dev/userfaultfd");
         let device = device.or_else(|| open_device().ok().map(OwnedFd::from));
-        let flags = libc::O_CLOEXEC as usize;
+        let flags = (libc::O_CLOEXEC | libc::O_NONBLOCK) as usize;
         // SAFETY: these calls take no pointers, and return a new descriptor.
         let (fd, user_mode_only) = unsafe {
             let create = |flags| syscall(libc::SYS_userfaultfd, [flags]);
-            let by_device =
-                |fd: &OwnedFd| syscall(libc::SYS_ioctl, [fd.as_raw_fd() as _, NEW, flags]);
+            let by_device = |fd: &OwnedFd| {
+                syscall(libc::SYS_ioctl, [fd.as_raw_fd() as _, USERFAULTFD_IOC_NEW, flags])
+            };
+            let limited = flags | abi::UFFD_USER_MODE_ONLY as usize;
             match device.as_ref().and_then(|fd| by_device(fd).ok()).or_else(|| create(flags).ok()) {
                 Some(fd) => (own(fd), false),
-                None => (own(create(flags | USER_MODE_ONLY).map_err(UffdError::Refused)?), true),
+                None => (own(create(limited).map_err(UffdError::Refused)?), true),
             }
         };
         let mut uffd = Self { fd, device, user_mode_only, can_move: false };
-        let mut api = [0xAA, FEATURE_WRITE_PROTECT | FEATURE_THREAD_ID, 0];
-        uffd.ioctl(API, &mut api).map_err(UffdError::TooOld)?;
-        uffd.can_move = api[1] & FEATURE_MOVE != 0;
+        let features = features | abi::UFFD_FEATURE_PAGEFAULT_FLAG_WP | abi::UFFD_FEATURE_THREAD_ID;
+        let mut api =
+            abi::uffdio_api { api: abi::UFFD_API.into(), features: features.into(), ioctls: 0 };
+        uffd.ioctl(request::UFFDIO_API, &mut api).map_err(UffdError::TooOld)?;
+        uffd.can_move = api.features & u64::from(abi::UFFD_FEATURE_MOVE) != 0;
         Ok(uffd)
     }
 
@@ -104,45 +169,115 @@ impl Uffd {
         self.device.as_ref()
     }
 
-    fn ioctl(&self, request: usize, argument: &mut [usize]) -> Result<(), Errno> {
-        assert_eq!(size_of_val(argument), request >> 16 & 0x3fff);
-        let args = [self.fd.as_raw_fd() as usize, request, argument.as_mut_ptr() as usize];
-        // SAFETY: the argument has the size that the request names. Only MOVE changes what a page
-        // reads as, and its wrapper is unsafe.
+    fn ioctl<T>(&self, request: u32, argument: &mut T) -> Result<(), Errno> {
+        assert_eq!(size_of::<T>(), request as usize >> 16 & 0x3fff);
+        let args = [self.fd.as_raw_fd() as usize, request as usize, &raw mut *argument as usize];
+        // SAFETY: the argument has the size that the request names. The wrappers of the requests
+        // that can change what a page reads as are unsafe.
         unsafe { syscall(libc::SYS_ioctl, args) }.map(drop)
-    }
-
-    /// The pages done before the first that failed, or the error if that was the very first.
-    fn transfer(&self, request: usize, to: Run, from: usize, mode: usize) -> Result<usize, Errno> {
-        let mut argument = [to.address(), from, to.bytes(), mode, 0];
-        match self.ioctl(request, &mut argument) {
-            Ok(()) => Ok(to.len()),
-            Err(_) if argument[4] as isize > 0 => Ok(argument[4] / PAGE_SIZE),
-            Err(errno) => Err(errno),
-        }
     }
 
     /// Asks to hear of absent and write-protected pages in `run`.
     pub fn register(&self, run: Run) -> Result<(), Errno> {
-        self.ioctl(REGISTER, &mut [run.address(), run.bytes(), 0b11, 0])
+        let mode = (abi::UFFDIO_REGISTER_MODE_MISSING | abi::UFFDIO_REGISTER_MODE_WP).into();
+        let mut argument = abi::uffdio_register { range: range(run), mode, ioctls: 0 };
+        self.ioctl(request::UFFDIO_REGISTER, &mut argument)
     }
 
-    /// Waits for a fault.
-    pub fn next_fault(&self) -> Result<Fault, Errno> {
-        let mut message = [0usize; 4];
+    /// Makes `run` plain memory, without write protection, and wakes the threads that wait in it.
+    ///
+    /// # Safety
+    /// Its absent pages read as zeros from now on.
+    pub unsafe fn unregister(&self, run: Run) -> Result<(), Errno> {
+        self.ioctl(request::UFFDIO_UNREGISTER, &mut range(run))
+    }
+
+    /// This request is for shared memory, so it does nothing here but say why it fails.
+    fn probe(&self, run: Run) -> Option<Errno> {
+        let mut argument = abi::uffdio_continue { range: range(run), mode: 0, mapped: 0 };
+        self.ioctl(request::UFFDIO_CONTINUE, &mut argument).err()
+    }
+
+    /// Whether a mapping call has an event that is unread, or has only just been read.
+    pub fn is_changing(&self) -> bool {
+        self.probe(Run::default()) == Some(Errno::EAGAIN)
+    }
+
+    /// Whether `run` lies within one registered anonymous mapping.
+    pub fn is_registered(&self, run: Run) -> Result<bool, Errno> {
+        match self.probe(run) {
+            Some(Errno::EAGAIN) => Err(Errno::EAGAIN),
+            other => Ok(other == Some(Errno::EINVAL) && run.end <= PageNo::LIMIT),
+        }
+    }
+
+    /// Waits until there is a message, or for `limit`. Returns whether there is one.
+    pub fn poll(&self, limit: Option<Duration>) -> Result<bool, Errno> {
+        let mut wanted = libc::pollfd { fd: self.fd.as_raw_fd(), events: libc::POLLIN, revents: 0 };
+        let mut limit = limit.map(|limit| [limit.as_secs(), limit.subsec_nanos().into()]);
+        let limit = limit.as_mut().map_or(0, |limit| limit.as_mut_ptr() as usize);
+        // SAFETY: one `pollfd`, and null or a `timespec`.
+        match unsafe { syscall(libc::SYS_ppoll, [&raw mut wanted as usize, 1, limit]) } {
+            Err(Errno::EINTR) => Ok(false),
+            result => result.map(|ready| ready > 0),
+        }
+    }
+
+    /// The next message, if there is one. Faults come before events.
+    pub fn read(&self) -> Result<Option<Message>, Errno> {
+        let mut message = MaybeUninit::<abi::uffd_msg>::uninit();
         let args =
             [self.fd.as_raw_fd() as usize, message.as_mut_ptr() as usize, size_of_val(&message)];
-        // SAFETY: the pointer and the length describe `message`.
-        unsafe { syscall(libc::SYS_read, args) }?;
-        let [_, flags, address, thread] = message;
-        let page = PageNo::containing(address);
-        Ok(Fault { page, write: flags & 1 != 0, protected: flags & 2 != 0, thread: thread as u32 })
+        // SAFETY: the kernel fills in a whole message, whose kind says which member is valid.
+        unsafe {
+            match syscall(libc::SYS_read, args) {
+                Err(Errno::EAGAIN | Errno::EINTR) => return Ok(None),
+                result => result?,
+            };
+            let abi::uffd_msg { event, arg, .. } = message.assume_init();
+            let removed = || pages(arg.remove.start, arg.remove.end - arg.remove.start);
+            Ok(Some(match event.into() {
+                abi::UFFD_EVENT_PAGEFAULT => {
+                    let has = |flag| arg.pagefault.flags & u64::from(flag) != 0;
+                    Message::Fault(Fault {
+                        page: PageNo::containing(arg.pagefault.address as usize),
+                        write: has(abi::UFFD_PAGEFAULT_FLAG_WRITE),
+                        protected: has(abi::UFFD_PAGEFAULT_FLAG_WP),
+                        thread: arg.pagefault.feat.ptid,
+                    })
+                }
+                abi::UFFD_EVENT_REMOVE => Message::Event(Event::Remove(removed())),
+                abi::UFFD_EVENT_UNMAP => Message::Event(Event::Unmap(removed())),
+                abi::UFFD_EVENT_REMAP => {
+                    let [from, to] =
+                        [arg.remap.from, arg.remap.to].map(|at| pages(at, arg.remap.len));
+                    Message::Event(Event::Remap { from, to })
+                }
+                _ => return Err(Errno::EPROTO),
+            }))
+        }
+    }
+
+    /// Waits for a fault, on a userfaultfd that reports no events.
+    pub fn next_fault(&self) -> Result<Fault, Errno> {
+        loop {
+            if let (true, Some(Message::Fault(fault))) = (self.poll(None)?, self.read()?) {
+                return Ok(fault);
+            }
+        }
     }
 
     /// Fills absent pages from `at` on. Returns how many, which is at least one.
     pub fn copy(&self, at: PageNo, pages: &[Page], protect: bool) -> Result<usize, Errno> {
-        let mode = 1 | usize::from(protect) << 1;
-        self.transfer(COPY, Run::new(at, pages.len()), pages.as_ptr() as usize, mode)
+        let protect = if protect { abi::UFFDIO_COPY_MODE_WP } else { 0 };
+        let mut argument = abi::uffdio_copy {
+            dst: at.address() as u64,
+            src: pages.as_ptr() as u64,
+            len: size_of_val(pages) as u64,
+            mode: (abi::UFFDIO_COPY_MODE_DONTWAKE | protect).into(),
+            copy: 0,
+        };
+        progress(self.ioctl(request::UFFDIO_COPY, &mut argument), argument.copy)
     }
 
     /// Moves pages to absent, registered addresses. Returns how many, which is at least one.
@@ -150,21 +285,28 @@ impl Uffd {
     /// # Safety
     /// The caller becomes responsible for the contents of `from`.
     pub unsafe fn move_pages(&self, from: Run, to: PageNo) -> Result<usize, Errno> {
-        self.transfer(MOVE, Run::new(to, from.len()), from.address(), 1)
+        let (dst, uffdio_range { start: src, len }) = (to.address() as u64, range(from));
+        let mut argument = abi::uffdio_move { dst, src, len, mode: MOVE_MODE_DONTWAKE, move_: 0 };
+        progress(self.ioctl(UFFDIO_MOVE, &mut argument), argument.move_)
+    }
+
+    fn write_protect(&self, run: Run, mode: u64) -> Result<(), Errno> {
+        let mut argument = abi::uffdio_writeprotect { range: range(run), mode };
+        self.ioctl(request::UFFDIO_WRITEPROTECT, &mut argument)
     }
 
     /// Makes writes to present pages fault.
     pub fn protect(&self, run: Run) -> Result<(), Errno> {
-        self.ioctl(WRITE_PROTECT, &mut [run.address(), run.bytes(), 1])
+        self.write_protect(run, WRITEPROTECT_MODE_WP)
     }
 
     /// Undoes [`Uffd::protect`].
     pub fn unprotect(&self, run: Run) -> Result<(), Errno> {
-        self.ioctl(WRITE_PROTECT, &mut [run.address(), run.bytes(), 2])
+        self.write_protect(run, WRITEPROTECT_MODE_DONTWAKE)
     }
 
     /// Has the threads that wait in `run` try their access again.
     pub fn wake(&self, run: Run) {
-        let _ = self.ioctl(WAKE, &mut [run.address(), run.bytes()]);
+        let _ = self.ioctl(request::UFFDIO_WAKE, &mut range(run));
     }
 }

@@ -109,7 +109,7 @@ unsafe extern "C-unwind" fn handle(number: i32, args: &Args, origin: Origin) -> 
     let issue = |args| {
         let before = (origin == Origin::CancellationPoint).then(Cancellation::asynchronous);
         // SAFETY: the caller's.
-        let result = unsafe { raw::syscall(number, args) };
+        let result = unsafe { raw::forward(number, args) };
         before.into_iter().for_each(Cancellation::restore);
         result
     };

@@ -2,17 +2,22 @@
 
 mod exports;
 mod host;
+mod libc_names;
 mod own;
 mod small;
+mod usage;
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use far_config::{Config, DEFAULT_MIN_SIZE};
 use far_sys::addr::{PageNo, Run};
+use far_sys::gate::Undisturbed;
 use far_sys::heap::RuntimeHeap;
 use far_sys::thread;
 use libfar::runtime;
 use libfar::space::region::{LARGE_OBJECTS, SMALL_OBJECTS};
+
+use crate::start;
 
 /// What `malloc` guarantees.
 const ALIGNMENT: usize = 16;
@@ -54,6 +59,8 @@ pub fn begin(config: &Config) {
     if !host::maps_its_own_memory() {
         MIN_SIZE.store(config.min_size.0 as usize, Relaxed);
         small::enable();
+        let _for_the_heap = Undisturbed::begin();
+        libc_names::redirect();
     }
     if host::is_in_executable() {
         // Starting a thread calls it, so that cannot wait for its first `mmap`.
@@ -84,7 +91,9 @@ impl Heap {
     fn of(address: usize) -> Self {
         match PageNo::containing(address) {
             page if !OURS.contains(page) => Self::Host,
-            page if SMALL_OBJECTS.contains(page) => Self::Small,
+            page if SMALL_OBJECTS.contains(page) && small::arena_bytes() > 0 => Self::Small,
+            // A sanitizer's allocator may be using our addresses.
+            _ if start::is_inert() => Self::Host,
             page if LARGE_OBJECTS.contains(page) => Self::Large,
             _ if RuntimeHeap::owns(address) => Self::Own,
             _ => Self::Host,

@@ -11,7 +11,7 @@ use libfar::runtime;
 use libfar::space::MODEST;
 use libmimalloc_sys as mi;
 
-use super::{ALIGNMENT, Wanted, host};
+use super::{ALIGNMENT, Wanted, host, usage};
 
 /// The host's heap is measured by the granules that its blocks have been seen in, which needs no
 /// help from it and no count of frees.
@@ -48,6 +48,11 @@ pub fn enable() {
 }
 
 #[inline]
+pub fn arena_bytes() -> usize {
+    ARENA_BYTES.load(Relaxed)
+}
+
+#[inline]
 pub fn is_in_use() -> bool {
     STAGE.load(Relaxed) == IN_USE
 }
@@ -74,18 +79,25 @@ fn count(seen: &AtomicBool, Wanted { bytes, caller, .. }: Wanted) {
         unsafe {
             mi::mi_option_set(mi::mi_option_limit_os_alloc, 1);
             mi::mi_option_set(ARENA_RESERVE, 0);
+            // It would count them by calls that a seccomp filter may forbid.
+            mi::mi_option_set(mi::mi_option_use_numa_nodes, 1);
             // Giving pages back and faulting them in again is dearer here than on plain memory.
             mi::mi_option_set(PURGE_DELAY, 250);
         }
-        let next = if add_arena() { IN_USE } else { OFF };
+        let next = match add_arena() {
+            true => IN_USE,
+            // This is a child of `vfork`, and its parent is to try again.
+            false if runtime::is_dormant() => WATCHING,
+            false => OFF,
+        };
         let _ = STAGE.compare_exchange(WATCHING, next, Relaxed, Relaxed);
     }
 }
 
-/// Arenas double, because mimalloc can have only so many.
+/// Each adds a quarter: mimalloc can have only so many, and what is unused counts against `ulimit -v`.
 #[cold]
 fn add_arena() -> bool {
-    let Some(arena) = runtime::arena(ARENA_BYTES.load(Relaxed).max(FIRST_ARENA)) else {
+    let Some(arena) = runtime::arena((arena_bytes() / 4).max(FIRST_ARENA)) else {
         return false;
     };
     ARENA_BYTES.fetch_add(arena.bytes(), Relaxed);
@@ -119,6 +131,8 @@ pub fn allocate_quickly(wanted: Wanted) -> usize {
     let before = errno.get();
     let block = try_allocate(wanted);
     errno.set(before);
+    // SAFETY: null, or a block of mimalloc's.
+    usage::count(unsafe { usable_size(block) });
     block
 }
 
@@ -137,7 +151,10 @@ pub unsafe fn resize(address: usize, bytes: usize) -> Option<usize> {
 #[inline]
 pub unsafe fn release(address: usize) {
     // SAFETY: the caller's.
-    unsafe { mi::mi_free(address as *mut c_void) }
+    unsafe {
+        usage::count(usable_size(address).wrapping_neg());
+        mi::mi_free(address as *mut c_void)
+    }
 }
 
 pub unsafe fn usable_size(address: usize) -> usize {

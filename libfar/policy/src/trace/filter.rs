@@ -30,7 +30,8 @@ pub struct FilterTable {
 impl FilterTable {
     /// A table for `frames` frames, in which `threshold` accesses, up to 127, make a page hot.
     pub fn new(frames: usize, source: Source, threshold: u8) -> Result<Self, Errno> {
-        let (counters, threshold) = (Mapping::private(frames)?, threshold.clamp(1, !BUSY));
+        let threshold = threshold.clamp(1, !BUSY);
+        let counters = Mapping::private(if threshold == 1 { 0 } else { frames })?;
         Ok(Self { counters, source, threshold, busy: [None; BUSY_SPAN], extracted: 0 })
     }
 

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use nix::errno::Errno;
 
 use far_sys::addr::{FrameNo, PageNo};
-use far_sys::mapping::Mapping;
+use far_sys::sparse::SparseArray;
 
 /// The size of the page that a frame is part of. Translation is by 4 KiB regardless.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,7 +40,7 @@ impl PageSize {
 
 /// A flat array of owners, with one for each page of its size.
 pub struct ReverseTable {
-    owners: Mapping<AtomicU64>,
+    owners: SparseArray<AtomicU64>,
     shift: u32,
 }
 
@@ -48,7 +48,7 @@ impl ReverseTable {
     /// A table of `frames` empty frames, which are handed out as aligned pages of `size`.
     pub fn new(frames: usize, size: PageSize) -> Result<Self, Errno> {
         let shift = size.shift();
-        Ok(Self { owners: Mapping::private(frames.div_ceil(1 << shift))?, shift })
+        Ok(Self { owners: SparseArray::private(frames.div_ceil(1 << shift))?, shift })
     }
 
     /// Notes that the page which begins at `frame` has come, or gone.
@@ -56,13 +56,13 @@ impl ReverseTable {
         let pack = |Owner { size, shared, process, page }| {
             (size as u64) << 57 | u64::from(shared) << 56 | u64::from(process) << 40 | page.0 as u64
         };
-        self.owners[frame.0 >> self.shift].store(owner.map_or(0, pack), Relaxed);
+        self.owners.at(frame.0 >> self.shift).store(owner.map_or(0, pack), Relaxed);
     }
 
     /// The 4 KiB page in a frame.
     #[inline]
     pub fn get(&self, frame: FrameNo) -> Option<Owner> {
-        let word = self.owners[frame.0 >> self.shift].load(Relaxed);
+        let word = self.owners.get(frame.0 >> self.shift)?.load(Relaxed);
         let sizes = [None, Some(PageSize::Small), Some(PageSize::Huge), Some(PageSize::Gigantic)];
         Some(Owner {
             size: sizes[(word >> 57 & 3) as usize]?,

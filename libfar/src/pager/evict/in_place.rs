@@ -1,49 +1,51 @@
-//! Evicts dirty pages that cannot be moved: all of them before Linux 6.8, and read-only ones since.
+//! Evicts pages that cannot be moved: all of them before Linux 6.8, and a few kinds since.
 //!
-//! Write protection holds threads off, but not a device that has pinned the page, and
-//! `MADV_DONTNEED` would lose what that writes. The kernel's own reclaim does respect pins, even
-//! without swap, for pages given up with `MADV_FREE`. So:
+//! Write protection holds threads off, but not a device that has pinned a page, and `MADV_DONTNEED`
+//! would lose what that writes. The kernel's own reclaim does respect pins, even without swap, for
+//! pages given up with `MADV_FREE`. So a dirty page goes through these steps:
 //!
-//! 1. Write-protect, which also stops new pins, and take a grip so that nothing vanishes yet.
-//! 2. `MADV_FREE`. A transfer that ends after this dirties the page, and reclaim then spares it.
-//! 3. Copy and store. If that fails, a write to the page takes step 2 back. A page that cannot be
-//!    written or gripped is stored before step 2 as well.
-//! 4. Let go and ask for reclaim. Whatever is gone was neither pinned nor changed since the copy.
+//! 1. Write-protect it, which also stops new pins, and take a reference to it.
+//! 2. Store it. From here on it may vanish at any moment, so its address is not touched again.
+//! 3. `MADV_FREE`. A transfer that ends after this dirties the page, and reclaim then spares it.
+//! 4. Compare it, through the reference, with what was stored. A transfer that ended earlier shows
+//!    here, and the page is put back.
+//! 5. Ask for reclaim. Whatever is gone was neither pinned nor changed since it was stored.
+//!
+//! A page to which no reference can be had skips step 4, and so leaves only while no device can be
+//! writing to the process's memory.
 
+use std::slice;
+
+use far_config::Bytes;
+use far_sys::addr::{Page, PageNo, Run};
+use far_sys::diag;
+use far_sys::inspect::{self, PageRefs, Presence};
+use far_sys::mapping::Mapping;
+use far_sys::mm::{self, Hint};
 use nix::errno::Errno;
 
 use super::write_back::Writer;
-use super::{adjacent, discard, run_of};
+use super::{adjacent, run_of, runs};
 use crate::pager::Pager;
 use crate::pager::entry::Flag;
+use crate::pager::kernel::Kernel;
 use crate::pager::table::Claim;
-use far_config::Bytes;
-use far_sys::addr::{Page, PageNo, Run};
-use far_sys::inspect::{Grip, Inspector, Presence};
-use far_sys::mapping::Mapping;
-use far_sys::mm::{self, Hint};
-use far_sys::uffd::Uffd;
 
 /// How many pages are copied at once.
-pub fn buffer_pages(budget: Bytes, uffd: &Uffd) -> usize {
-    if uffd.can_move() { 16 } else { (budget.pages() / 64).clamp(16, 128) }
+pub fn buffer_pages(budget: Bytes, kernel: &Kernel) -> usize {
+    if kernel.can_move() { 16 } else { (budget.pages() / 64).clamp(16, 128) }
 }
 
 pub struct InPlace {
     pager: &'static Pager,
-    inspector: Inspector,
+    references: Option<PageRefs>,
     copies: Mapping<Page>,
+    scratch: Box<Page>,
+    warned: bool,
 }
 
-fn runs(claims: &[Claim]) -> impl Iterator<Item = Run> {
-    Run::coalesce(claims.iter().map(|claim| claim.page))
-}
-
-/// Moves the claims that pass `test` to the front, in order, and splits them from the rest.
-fn sift(
-    claims: &mut [Claim],
-    mut test: impl FnMut(&Claim) -> bool,
-) -> (&mut [Claim], &mut [Claim]) {
+/// Moves the claims that pass `test` to the front, in order, and returns them.
+fn sift(claims: &mut [Claim], mut test: impl FnMut(&Claim) -> bool) -> &mut [Claim] {
     let mut passed = 0;
     for index in 0..claims.len() {
         if test(&claims[index]) {
@@ -51,7 +53,7 @@ fn sift(
             passed += 1;
         }
     }
-    claims.split_at_mut(passed)
+    &mut claims[..passed]
 }
 
 /// The claims for which `action` works. It is tried on whole runs, and then page by page.
@@ -62,76 +64,186 @@ fn where_works(claims: &mut [Claim], mut action: impl FnMut(Run) -> bool) -> &mu
             failed.extend(run.pages().filter(|&page| run.len() == 1 || !action(page.into())));
         }
     }
-    sift(claims, |claim| failed.binary_search(&claim.page).is_err()).0
+    sift(claims, |claim| !failed.contains(&claim.page))
+}
+
+fn is_resident(claim: &Claim) -> bool {
+    claim.entry.has(Flag::Resident)
 }
 
 impl InPlace {
     pub fn new(pager: &'static Pager) -> Result<Self, Errno> {
-        let copies = Mapping::private(buffer_pages(pager.budget.size(), &pager.uffd))?;
-        Ok(Self { pager, inspector: Inspector::open(), copies })
+        let copies = Mapping::private(buffer_pages(pager.budget.size(), &pager.kernel))?;
+        let references = PageRefs::new(copies.len()).ok();
+        Ok(Self { pager, references, copies, scratch: Box::new(Page::ZERO), warned: false })
     }
 
-    /// Evicts what it can. Returns the pages that stayed although they were given up.
-    pub fn evict(&mut self, claims: &mut [Claim], writer: &mut Writer) -> Vec<PageNo> {
-        let mut may_vanish = Vec::new();
-        for chunk in claims.chunks_mut(self.copies.len()) {
-            may_vanish.extend(self.evict_chunk(chunk, writer));
-            let (stayed, _) = sift(chunk, |claim| claim.entry.has(Flag::Resident));
-            where_works(stayed, |run| self.pager.uffd.unprotect(run).is_ok());
-            stayed.iter_mut().for_each(|claim| claim.entry = claim.entry.with(Flag::Dirty));
-        }
+    /// Evicts what it can of these clean pages.
+    pub fn evict_clean(&self, claims: &mut [Claim]) {
+        let claims = self.drop_vanished(claims);
+        self.discard(where_works(claims, |run| mm::check_plain(run) != Err(Errno::EBUSY)));
+    }
+
+    /// How many dirty pages it can take.
+    pub fn at_once(&self) -> usize {
+        self.copies.len().min(self.references.as_ref().map_or(usize::MAX, PageRefs::capacity))
+    }
+
+    /// Evicts what it can of these dirty pages. Returns those that stayed although they were given up.
+    pub fn evict_dirty(&mut self, claims: &mut [Claim], writer: &mut Writer) -> Vec<PageNo> {
+        let stored = self.store_and_free(claims, writer);
+        self.reclaim(stored);
+        let may_vanish = sift(stored, is_resident).iter().map(|claim| claim.page).collect();
+        claims.sort_unstable_by_key(|claim| claim.page);
+        let stayed = sift(claims, is_resident);
+        stayed.iter_mut().for_each(|claim| claim.entry = claim.entry.with(Flag::Dirty));
+        where_works(stayed, |run| self.pager.kernel.unprotect(run).is_ok());
         may_vanish
     }
 
-    fn evict_chunk(&mut self, claims: &mut [Claim], writer: &mut Writer) -> Vec<PageNo> {
-        let uffd = &self.pager.uffd;
-        // Writing also ends sharing with a fork, which reclaim would respect too.
-        let writable = runs(claims).all(|run| mm::hint(run, Hint::PopulateWrite).is_ok());
-        let mut claims = where_works(claims, |run| uffd.protect(run).is_ok());
-        let grip = Grip::on(runs(claims));
-        if !writable || grip.is_none() {
-            let unlocked = where_works(claims, |run| mm::hint(run, Hint::Cold).is_ok());
-            claims = self.store(unlocked, writer).0;
-        }
-
-        // SAFETY: the store has the pages, or the grip keeps them until it does.
-        let claims = where_works(claims, |run| unsafe { mm::advise(run, libc::MADV_FREE) }.is_ok());
-        claims.iter_mut().for_each(|claim| claim.entry = claim.entry.with(Flag::Lazy));
-        let (stored, unstored) = self.store(claims, writer);
-        for page in unstored.iter().map(|claim| Run::from(claim.page)) {
-            let _ = uffd.unprotect(page).and_then(|()| mm::hint(page, Hint::PopulateWrite));
-        }
-        drop(grip);
-
-        let mut stayed = Vec::new();
-        for run in adjacent(stored) {
-            // SAFETY: reclaim frees only pages that are as the store has them.
-            let _ = unsafe { mm::advise(run_of(run), libc::MADV_PAGEOUT) };
-            for (presence, claim) in self.inspector.presence(run_of(run)).into_iter().zip(run) {
-                match presence {
-                    Presence::Absent => claim.entry = claim.entry.departed(),
-                    Presence::NotInCore | Presence::Shared => discard(std::slice::from_mut(claim)),
-                    Presence::Present => stayed.push(claim.page),
-                }
+    /// Tells `visit` what the kernel has at each page, unless an event has made that meaningless.
+    fn inspect(&self, claims: &mut [Claim], mut visit: impl FnMut(&mut Claim, Presence)) {
+        let kernel = &self.pager.kernel;
+        for run in adjacent(claims) {
+            let found = kernel.inspector.presence(run_of(run));
+            if kernel.confirm(run_of(run)) {
+                run.iter_mut().zip(found).for_each(|(claim, presence)| visit(claim, presence));
             }
         }
-        stayed
     }
 
-    /// Copies and stores pages. Splits those for which that worked from the rest.
-    fn store<'a>(
+    /// Lets go of the pages that are gone already, and returns the rest.
+    fn drop_vanished<'a>(&self, claims: &'a mut [Claim]) -> &'a mut [Claim] {
+        self.inspect(claims, |claim, presence| {
+            if presence == Presence::Absent {
+                claim.entry = self.pager.account_for_vanished(claim).departed();
+            }
+        });
+        sift(claims, is_resident)
+    }
+
+    /// Frees write-protected pages that the store has.
+    fn discard(&self, claims: &mut [Claim]) {
+        // SAFETY: as this function requires.
+        unsafe { self.pager.kernel.discard(&Vec::from_iter(runs(claims)), libc::MADV_DONTNEED) };
+        self.inspect(claims, |claim, presence| {
+            if presence.is_gone() {
+                claim.entry = claim.entry.departed();
+            }
+        });
+    }
+
+    /// Steps 1 to 4. Returns the claims that came through them.
+    fn store_and_free<'a>(
         &mut self,
         claims: &'a mut [Claim],
         writer: &mut Writer,
-    ) -> (&'a mut [Claim], &'a mut [Claim]) {
-        claims.iter_mut().for_each(|claim| claim.entry = claim.entry.with(Flag::Dirty));
-        let mut copied = 0;
-        let read = where_works(claims, |run| {
-            let read = self.inspector.read(run.start, &mut self.copies[copied..][..run.len()]);
-            copied += if read { run.len() } else { 0 };
-            read
+    ) -> &'a mut [Claim] {
+        let kernel = &self.pager.kernel;
+        // The hint fails on locked pages, and splits huge ones.
+        let claims = where_works(claims, |run| mm::hint(run, Hint::Cold).is_ok());
+        let claims = where_works(claims, |run| kernel.protect(run).is_ok());
+        let is_discarded = |claim: &Claim| claim.entry.has(Flag::Discarded);
+        let discarded = claims.iter().filter(|claim| is_discarded(claim)).map(|claim| claim.page);
+        Run::coalesce(discarded).for_each(|run| _ = mm::hint(run, Hint::PageOut));
+        let claims = sift(self.drop_vanished(claims), |claim| {
+            !is_discarded(claim) && !writer.is_hopeless(claim.entry)
         });
-        writer.write(read.iter_mut().zip(&*self.copies));
-        sift(claims, |claim| !claim.entry.has(Flag::Dirty))
+
+        let referenced = self.take_references(claims);
+        let needs_reference = referenced.len() < claims.len() && self.may_have_transfers();
+        // KSM may have replaced a page, and dropped its protection, before the reference kept it off.
+        let open = Vec::from_iter(runs(claims).flat_map(|run| kernel.inspector.unprotected(run)));
+        let claims = sift(claims, |Claim { page, .. }| {
+            !open.contains(page) && (!needs_reference || referenced.contains(page))
+        });
+
+        let mut copied = Vec::new();
+        let claims = where_works(claims, |run| {
+            let into = &mut self.copies[copied.len()..][..run.len()];
+            let is_whole = kernel.inspector.read(run.start, into) && kernel.confirm(run);
+            copied.extend(run.pages().filter(|_| is_whole));
+            is_whole
+        });
+        writer.write(claims.iter_mut().zip(&*self.copies));
+        let stored = sift(claims, |claim| !claim.entry.has(Flag::Dirty));
+        stored.iter_mut().for_each(|claim| claim.entry = claim.entry.with(Flag::Lazy));
+        // SAFETY: the pages are write-protected, and the store has them.
+        unsafe { kernel.discard(&Vec::from_iter(runs(stored)), libc::MADV_FREE) };
+
+        self.check_still_mapped(stored);
+        self.put_back_changed(stored, &referenced, &copied);
+        sift(stored, |claim| claim.entry.has(Flag::Lazy))
+    }
+
+    /// Returns the pages to which it got a reference, in order.
+    fn take_references(&mut self, claims: &[Claim]) -> Vec<PageNo> {
+        let (mut taken, mut rest) = (Vec::new(), claims);
+        while let (Some(references), [_, ..]) = (&mut self.references, rest) {
+            let pages = match references.take(runs(rest)) {
+                Err(errno) if errno != Errno::EFAULT => break,
+                result => result.unwrap_or(0),
+            };
+            taken.extend(rest[..pages].iter().map(|claim| claim.page));
+            rest = rest.get(pages + 1..).unwrap_or_default();
+        }
+        taken
+    }
+
+    fn may_have_transfers(&mut self) -> bool {
+        let may = inspect::may_have_transfers();
+        if may && !std::mem::replace(&mut self.warned, true) {
+            diag::warn(
+                "a device may be writing to pages that far cannot watch, because they are \
+                 unreadable or vmsplice is forbidden; they stay in RAM, over the budget if need be",
+            );
+        }
+        may
+    }
+
+    /// `MADV_FREE` drops a page that the kernel has begun to swap out, even one that is pinned.
+    fn check_still_mapped(&self, claims: &mut [Claim]) {
+        let mut dropped = None;
+        self.inspect(claims, |claim, presence| {
+            dropped = dropped.or(presence.is_gone().then_some(claim.page))
+        });
+        if let Some(page) = dropped.filter(|_| inspect::may_have_transfers()) {
+            diag::fatal(format_args!(
+                "the kernel swapped out the page at {page:?} in the instant of its eviction, and a \
+                 device may have been writing to it; turn swap off for this job"
+            ));
+        }
+    }
+
+    /// Step 4, which also drops every reference. `copied` says what each copy is of.
+    fn put_back_changed(&mut self, stored: &mut [Claim], referenced: &[PageNo], copied: &[PageNo]) {
+        let Some(references) = &mut self.references else { return };
+        for page in referenced {
+            if let Err(error) = references.read(slice::from_mut(&mut *self.scratch)) {
+                diag::fatal(format_args!("cannot check the page at {page:?}: {error}"));
+            }
+            let claim = stored.binary_search_by_key(page, |claim| claim.page);
+            if let (Ok(claim), Ok(copy)) = (claim, copied.binary_search(page))
+                && *self.scratch != self.copies[copy]
+            {
+                self.pager.kernel.put_back(*page, &self.scratch);
+                stored[claim].entry = stored[claim].entry.without(Flag::Lazy);
+            }
+        }
+    }
+
+    /// Step 5.
+    fn reclaim(&self, claims: &mut [Claim]) {
+        runs(claims).for_each(|run| _ = mm::hint(run, Hint::PageOut));
+        let (mut idle, mut transfers) = (Vec::new(), None);
+        self.inspect(claims, |claim, presence| match presence {
+            Presence::Absent => claim.entry = claim.entry.departed(),
+            Presence::Present => {}
+            // It may be in the kernel's swap, with what a device wrote last.
+            Presence::NotInCore if *transfers.get_or_insert_with(inspect::may_have_transfers) => {}
+            // Reclaim leaves alone what a forked relative maps too.
+            Presence::NotInCore | Presence::Shared => idle.push(claim.page),
+        });
+        self.discard(sift(claims, |claim| idle.contains(&claim.page)));
     }
 }

@@ -1,15 +1,14 @@
 //! Keeps room free, a batch at a time.
 //!
 //! A clean page is write-protected, so it can simply be dropped. A dirty page may be written at any
-//! moment, by a thread or by a device, so it is taken away first and stored afterwards: `moving`
-//! does that where the kernel can, and `in_place` elsewhere.
+//! moment, by a thread or by a device, so it is taken away first and stored afterwards. `moving` does
+//! both where the kernel can, and `in_place` elsewhere.
 
 mod in_place;
 mod moving;
 mod write_back;
 
-use std::os::fd::{AsFd, OwnedFd};
-use std::sync::Mutex;
+use far_sys::lock::Mutex;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
@@ -23,7 +22,7 @@ use super::{Pager, StartError};
 use crate::stats::Counter;
 use far_policy::{Place, Prefetch, Victims};
 use far_sys::addr::{PageNo, Run, WINDOW_PAGES};
-use far_sys::{descriptors, mm};
+use far_sys::{kernel, mm};
 
 /// Held pages are tried again no sooner than this, and for no more than 2% of the time.
 const SOONEST_RETRY: Duration = Duration::from_millis(10);
@@ -31,10 +30,10 @@ const SOONEST_RETRY: Duration = Duration::from_millis(10);
 pub struct Evictor {
     pager: &'static Pager,
     writer: Writer,
-    mover: Option<moving::Mover>,
+    mover: moving::Mover,
     in_place: in_place::InPlace,
-    /// For discarding many runs in one call, until the kernel turns that down.
-    process: Option<OwnedFd>,
+    /// Whether KSM has ever been at work, and when that was last looked at.
+    merging: (bool, Instant),
     victims_were_clean: bool,
     held: Vec<PageNo>,
     /// The buffers of system calls for whose sake some pages are held.
@@ -49,12 +48,9 @@ impl Evictor {
         Ok(Self {
             pager,
             writer: Writer::new(pager)?,
-            mover: pager.uffd.can_move().then_some(moving::Mover { pager }),
+            mover: moving::Mover { pager },
             in_place: in_place::InPlace::new(pager)?,
-            // SAFETY: there are no pages to discard.
-            process: descriptors::own_pidfd()
-                .ok()
-                .filter(|fd| unsafe { mm::discard_many(fd.as_fd(), &[]) }),
+            merging: (kernel::merges_pages(), Instant::now()),
             victims_were_clean: false,
             held: Vec::new(),
             obeyed: Vec::new(),
@@ -65,10 +61,10 @@ impl Evictor {
 
     /// The body of the evictor's thread.
     pub fn run(evictor: &Mutex<Self>) -> ! {
-        let Pager { budget, .. } = { evictor.lock().unwrap().pager };
+        let Pager { budget, .. } = { evictor.lock().pager };
         loop {
             let heard = budget.room_wanted.listen();
-            let rest = evictor.lock().unwrap().step();
+            let rest = evictor.lock().step();
             if rest != Some(Duration::ZERO) {
                 budget.room_wanted.wait(heard, rest);
             }
@@ -99,7 +95,7 @@ impl Evictor {
     /// Makes room for `pages` more on the calling thread, if that is unlikely to wait for the store.
     /// The kernel then reuses the freed frames while they are still in this core's cache.
     pub fn lend_a_hand(evictor: &Mutex<Self>, pages: usize) {
-        if let Ok(mut evictor) = evictor.try_lock()
+        if let Some(mut evictor) = evictor.try_lock()
             && evictor.victims_were_clean
             && let wanted @ 1.. = evictor.pager.budget.shortfall(pages)
         {
@@ -113,7 +109,7 @@ impl Evictor {
     /// Returns whether it got anywhere.
     fn make_room(&mut self, wanted: usize) -> bool {
         let pager = self.pager;
-        let mut advisor = pager.advisor.lock().unwrap();
+        let mut advisor = pager.advisor.lock();
         if pager.stocktaking_due.swap(false, Relaxed) || self.until_stocktaking == 0 {
             self.until_stocktaking = 4 * advisor.take_stock(pager);
         }
@@ -154,12 +150,14 @@ impl Evictor {
     /// Returns how many pages it could claim. Each of those is evicted or else held.
     fn evict_batch(&mut self, pages: &[PageNo], suitable: fn(Entry) -> bool) -> usize {
         let pager = self.pager;
-        let _no_fork = pager.evicting.lock().unwrap();
+        let no_fork = pager.evicting.lock();
         if pager.budget.is_paused() {
             return 0;
         }
         pager.evictor_thread.store(nix::unistd::gettid().as_raw() as u32, Relaxed);
-        let claims: Vec<_> = pages.iter().filter_map(|&page| pager.claim(page, suitable)).collect();
+        let mut claims =
+            Vec::from_iter(pages.iter().filter_map(|&page| pager.claim(page, suitable)));
+        self.check_protection(&mut claims);
         let (tried, holds) = (claims.len(), pager.holds.current());
         let [mut staying, mut clean, mut dirty] = [const { Vec::new() }; 3];
         for claim in claims {
@@ -168,50 +166,70 @@ impl Evictor {
             match claim.entry {
                 entry if in_use.is_some() || entry.has(Flag::Pinned) => staying.push(claim),
                 entry if !entry.has(Flag::Dirty) => clean.push(claim),
-                entry if self.writer.is_hopeless(entry) => staying.push(claim),
+                entry if self.writer.is_hopeless(entry) && !entry.has(Flag::Lazy) => {
+                    staying.push(claim)
+                }
                 _ => dirty.push(claim),
             }
         }
         self.victims_were_clean =
             dirty.len() <= clean.len() / 8 || tried < 16 && self.victims_were_clean;
-        self.drop_clean(&mut clean);
-        self.finish(clean, 0);
-        let (mut unmoved, recycled) = match &self.mover {
-            Some(mover) => mover.evict(&mut dirty, &mut self.writer),
-            None => (std::mem::take(&mut dirty), 0),
-        };
-        self.finish(dirty, recycled);
-        let may_vanish = self.in_place.evict(&mut unmoved, &mut self.writer);
-        self.finish(unmoved, 0);
+        let (mut clean, moved) = self.move_out(clean);
+        self.in_place.evict_clean(&mut clean);
+        pager.stats.add(Counter::CleanEvictions, moved + self.finish(clean, 0));
+        let (mut dirty, _) = self.move_out(dirty);
+        let mut may_vanish = Vec::new();
+        while !dirty.is_empty() {
+            let mut chunk = Vec::from_iter(dirty.drain(..dirty.len().min(self.in_place.at_once())));
+            may_vanish.extend(self.in_place.evict_dirty(&mut chunk, &mut self.writer));
+            self.finish(chunk, 0);
+        }
         self.finish(staying, 0);
+        drop(no_fork);
         // Writing to them takes back the kernel's leave to drop them.
         Run::coalesce(may_vanish).for_each(|run| _ = mm::hint(run, mm::Hint::PopulateWrite));
         tried
     }
 
-    fn drop_clean(&mut self, claims: &mut [Claim]) {
-        let runs: Vec<_> = Run::coalesce(claims.iter().map(|claim| claim.page)).collect();
-        // SAFETY: the pages are write-protected, and the store has them.
-        let at_once = |process: &OwnedFd| unsafe { mm::discard_many(process.as_fd(), &runs) };
-        if runs.len() > 1 && self.process.as_ref().is_some_and(at_once) {
-            claims.iter_mut().for_each(|claim| claim.entry = claim.entry.departed());
-        } else {
-            adjacent(claims).for_each(discard);
+    /// KSM is kept off far memory, but a call that bypasses libc can let it back in. On some kernels
+    /// it drops write protection, and a page that lacks that may have been written.
+    fn check_protection(&mut self, claims: &mut [Claim]) {
+        if self.merging.1.elapsed() > Duration::from_millis(100) {
+            self.merging = (self.merging.0 || kernel::merges_pages(), Instant::now());
         }
-        let dropped = claims.iter().filter(|claim| !claim.entry.has(Flag::Resident));
-        self.pager.stats.add(Counter::CleanEvictions, dropped.count());
+        for run in adjacent(claims).filter(|_| self.merging.0) {
+            let pages = run_of(run);
+            for page in self.pager.kernel.inspector.unprotected(pages) {
+                run[page - pages.start].entry = run[page - pages.start].entry.unprotected();
+            }
+        }
     }
 
-    /// The frames of `recycled` pages stay in the budget.
-    fn finish(&mut self, mut claims: Vec<Claim>, recycled: usize) {
-        let mut departed = claims.len() - recycled;
+    /// Evicts those that can be moved. Returns the others, and how many have left.
+    fn move_out(&mut self, claims: Vec<Claim>) -> (Vec<Claim>, usize) {
+        if claims.is_empty() || !self.pager.kernel.can_move() {
+            return (claims, 0);
+        }
+        // The kernel could take a lazy page from the staging area too.
+        let (mut others, mut movable): (Vec<_>, _) =
+            claims.into_iter().partition(|claim| claim.entry.has(Flag::Lazy));
+        let (unmoved, recycled) = self.mover.evict(&mut movable, &mut self.writer);
+        others.extend(unmoved);
+        others.sort_unstable_by_key(|claim| claim.page);
+        (others, self.finish(movable, recycled))
+    }
+
+    /// Returns how many pages have left. The frames of `recycled` ones stay in the budget.
+    fn finish(&mut self, mut claims: Vec<Claim>, recycled: usize) -> usize {
+        let mut departed = claims.len();
         for claim in claims.iter_mut().filter(|claim| claim.entry.has(Flag::Resident)) {
             self.held.extend((!claim.entry.has(Flag::Held)).then_some(claim.page));
             claim.entry = claim.entry.with(Flag::Held);
             departed -= 1;
         }
-        self.pager.budget.refund(departed);
+        self.pager.budget.refund(departed - recycled);
         self.pager.release(claims);
+        departed
     }
 }
 
@@ -224,13 +242,6 @@ fn run_of(claims: &[Claim]) -> Run {
     Run::new(claims[0].page, claims.len())
 }
 
-/// Frees consecutive write-protected pages that the store has, except for any that are locked.
-fn discard(claims: &mut [Claim]) {
-    // SAFETY: nobody can write to the pages, and the store has them.
-    if unsafe { mm::advise(run_of(claims), libc::MADV_DONTNEED) }.is_ok() {
-        claims.iter_mut().for_each(|claim| claim.entry = claim.entry.departed());
-    } else if claims.len() > 1 {
-        let (front, back) = claims.split_at_mut(claims.len() / 2);
-        [front, back].into_iter().for_each(discard);
-    }
+fn runs(claims: &[Claim]) -> impl Iterator<Item = Run> {
+    Run::coalesce(claims.iter().map(|claim| claim.page))
 }

@@ -1,15 +1,15 @@
-//! Evicts dirty pages with `UFFDIO_MOVE`, which takes a page out of the program's reach in one
+//! Evicts pages with `UFFDIO_MOVE`, which takes a page out of the program's reach in one
 //! step and refuses any that a device has pinned.
 
 use nix::errno::Errno;
 
 use super::write_back::Writer;
 use super::{adjacent, run_of};
-use crate::pager::Pager;
 use crate::pager::entry::Flag;
+use crate::pager::kernel::STALE;
 use crate::pager::table::Claim;
-use far_sys::diag;
-use far_sys::mm::{self, Hint};
+use crate::pager::{Pager, staging};
+use far_sys::inspect;
 
 /// This many runs cost more in shootdowns than a lull does.
 const SCATTERED: usize = 24;
@@ -19,9 +19,9 @@ enum Fate {
     Staged,
     /// Staged, and then wanted again before the store had it.
     TakenBack,
-    /// Gone already, or pinned for now.
+    /// Pinned for now, or overtaken by an event.
     Settled,
-    /// Its mapping is not plain writable memory.
+    /// It is not there, or its mapping is not plain writable memory.
     Unmovable,
 }
 
@@ -31,8 +31,8 @@ pub struct Mover {
 }
 
 impl Mover {
-    /// Evicts what it can. Takes out and returns the claims that need another way, and says how
-    /// many of the others' frames were recycled instead of freed.
+    /// Evicts what it can of pages that are all clean or all dirty. Takes out and returns the claims
+    /// that need another way, and says how many of the others' frames were recycled instead of freed.
     pub fn evict(&self, claims: &mut Vec<Claim>, writer: &mut Writer) -> (Vec<Claim>, usize) {
         let mut recycled = 0;
         let mut fates = Vec::with_capacity(claims.len());
@@ -41,7 +41,12 @@ impl Mover {
         adjacent(claims).for_each(|run| self.stage(run, &mut fates));
         drop(lull);
         if fates.contains(&Fate::Staged) {
-            self.store(claims, &mut fates, writer);
+            if claims[0].entry.has(Flag::Dirty) {
+                self.store(claims, &mut fates, writer);
+            }
+            let staged =
+                claims.iter_mut().enumerate().filter(|(index, _)| fates[*index] == Fate::Staged);
+            staged.for_each(|(index, claim)| self.settle(claim, index));
             recycled = self.clear_staging(claims, &fates);
         }
         let mut unmoved = Vec::new();
@@ -67,11 +72,6 @@ impl Mover {
             claims[index].entry = claims[index].entry.departed().arrived(true);
             fates[index] = Fate::TakenBack;
         }
-        for (index, claim) in
-            claims.iter_mut().enumerate().filter(|&(index, _)| fates[index] == Fate::Staged)
-        {
-            self.settle(claim, index);
-        }
     }
 
     /// Returns how many frames were recycled instead of freed.
@@ -85,40 +85,36 @@ impl Mover {
         // SAFETY: the store has each page, or it has been copied back.
         unsafe {
             let recycled = recycler.give(self.pager, spent);
-            if let Err(errno) = mm::advise(staging.outgoing(), libc::MADV_DONTNEED) {
-                diag::fatal(format_args!("cannot empty the staging area ({errno})"));
-            }
+            staging::clear(&self.pager.kernel, staging.outgoing());
             recycled
         }
     }
 
     /// Moves consecutive pages to the staging area, and adds the fate of each.
     fn stage(&self, mut claims: &mut [Claim], fates: &mut Vec<Fate>) {
-        let (mut span, mut unshared) = (claims.len(), false);
+        let (mut span, mut unshared) = (claims.len(), None);
         while !claims.is_empty() {
             let run = run_of(claims).split_at(span).0;
             // SAFETY: the pages are claimed, so a fault on one waits until it is stored or back.
             let moved = unsafe {
-                self.pager.uffd.move_pages(run, self.pager.staging.outgoing().start + fates.len())
+                self.pager.kernel.move_pages(run, self.pager.staging.outgoing().start + fates.len())
             };
             let (fate, pages) = match moved {
                 Ok(pages) => (Fate::Staged, pages),
-                // The staging area was empty, so an earlier call moved more than it reported.
-                Err(Errno::EEXIST) => (Fate::Staged, 1),
-                Err(Errno::EAGAIN) => continue,
-                // A page that was present at a fork is refused until it has been written.
-                Err(Errno::EBUSY) if !std::mem::replace(&mut unshared, true) => {
-                    let _ = mm::hint(run_of(claims), Hint::PopulateWrite);
+                // A page that was present at a fork is refused until it is this process's alone.
+                Err(Errno::EBUSY) if unshared.is_none() => {
+                    unshared = Some(inspect::unshare(run_of(claims)));
                     continue;
                 }
-                Err(Errno::EBUSY) => (Fate::Settled, 1),
+                // A clean page is pinned only to be read, and can be dropped where it is.
+                Err(Errno::EBUSY) if unshared == Some(true) && claims[0].entry.has(Flag::Dirty) => {
+                    (Fate::Settled, 1)
+                }
+                Err(Errno::EBUSY) => (Fate::Unmovable, 1),
+                Err(STALE) => (Fate::Settled, 1),
                 Err(_) if run.len() > 1 => {
                     span = run.len() / 2;
                     continue;
-                }
-                Err(Errno::ENOENT) => {
-                    vanished(self.pager, &mut claims[0]);
-                    (Fate::Settled, 1)
                 }
                 Err(_) => (Fate::Unmovable, 1),
             };
@@ -129,30 +125,10 @@ impl Mover {
 
     /// A staged page has departed if it was stored. Otherwise it goes back.
     fn settle(&self, claim: &mut Claim, index: usize) {
-        if !claim.entry.has(Flag::Dirty) {
+        if claim.entry.has(Flag::Dirty) {
+            self.pager.kernel.put_back(claim.page, self.pager.staging.staged(index));
+        } else {
             claim.entry = claim.entry.departed();
-            return;
-        }
-        loop {
-            match self.pager.uffd.copy(
-                claim.page,
-                std::slice::from_ref(self.pager.staging.staged(index)),
-                false,
-            ) {
-                Err(Errno::EAGAIN | Errno::ENOMEM) => std::thread::yield_now(),
-                // Any other error means that the page was unmapped behind our back.
-                _ => return,
-            }
         }
     }
-}
-
-/// A page is not there. The kernel dropped it with our leave, and the store is right; or a system
-/// call that we did not see discarded it, and it is to read as zeros.
-fn vanished(pager: &Pager, claim: &mut Claim) {
-    if !claim.entry.has(Flag::Lazy) {
-        pager.swap.retire(claim.entry.swap_addr());
-        claim.entry = claim.entry.without_slot();
-    }
-    claim.entry = claim.entry.departed();
 }

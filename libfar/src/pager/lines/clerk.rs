@@ -9,7 +9,6 @@ use rustc_hash::FxHashMap;
 use super::Lines;
 use super::desk::Desks;
 use super::relay::Relay;
-use crate::pager::fault::give_up;
 use crate::pager::table::Claim;
 use crate::stats::Counter;
 use crate::twin::{Action, Cell, Op};
@@ -95,7 +94,7 @@ impl Clerk {
                 Err(error) => {
                     answers[position] = None;
                     let claim = self.claims.get_mut(&cell.page()).and_then(Option::as_mut);
-                    give_up(claim.expect("it was accepted"), error);
+                    self.lines.pager.give_up(claim.expect("it was accepted"), error);
                 }
             }
         });

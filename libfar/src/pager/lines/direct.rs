@@ -87,7 +87,7 @@ impl<'a> Visit<'a> {
         if table.is_fenced(page.into()) || !self.lines.is_current() {
             return None;
         }
-        let word = &table.entries[table.frame(page)?.0];
+        let word = table.entries.get(table.frame(page)?.0)?;
         loop {
             let entry = Entry(word.load(SeqCst));
             let Some(at) = entry.lines_at(write) else {

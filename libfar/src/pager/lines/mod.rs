@@ -15,16 +15,17 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Release};
 
 use super::entry::{Entry, Flag};
-use super::{Pager, StartError};
+use super::{Pager, StartError, shadow};
 use crate::twin::lease::Sequences;
 use crate::twin::protocol::Mode;
 use crate::twin::resident::{Chart, Charted, Mappings};
-use crate::twin::{Action, Batch, Cell};
+use crate::twin::{Action, Batch, Cell, REGION};
 use far_store::SwapAddr;
 use far_sys::futex::Bell;
 use far_sys::mapping::Mapping;
 use far_sys::mm::{self, Hint};
 use far_sys::{diag, thread};
+use nix::errno::Errno;
 
 /// The address of this process's [`Lines`]. A fork wipes it, even one that libc does not see, so a
 /// child never writes to its parent's pages.
@@ -68,24 +69,26 @@ impl Pager {
         Ok(lines)
     }
 
-    fn chart(&self) -> Charted {
+    fn chart(&self) -> Result<Charted, Errno> {
+        self.table.directory.reserve(REGION.start.window().0..REGION.end.window().0)?;
         let stored = Entry(0).with(Flag::Stored);
         let chart = Chart {
             directory: self.table.directory.as_ptr(),
             entries: self.table.entries.as_ptr(),
             mask: stored.with(Flag::Resident).0,
             absent: stored.0,
-            twin_distance: &super::shadow::TWIN_DISTANCE,
+            twin_distance: &shadow::TWIN_DISTANCE,
         };
         // SAFETY: those are the page table's arrays. It is never freed, and a fork keeps it.
-        unsafe { Charted::new(Box::leak(Box::new(chart))) }
+        Ok(unsafe { Charted::new(Box::leak(Box::new(chart))) })
     }
 }
 
 impl Lines {
     fn open(pager: &'static Pager, rseq: Option<Sequences>) -> Result<&'static Self, StartError> {
+        shadow::open(&pager.kernel.uffd);
         let make = |direct, desks| {
-            let (chart, meter) = (pager.chart(), meter::Meter::new(pager)?);
+            let (chart, meter) = (pager.chart()?, meter::Meter::new(pager)?);
             let clerk_wanted = Bell::default();
             Ok::<_, StartError>(&*Box::leak(Box::new(Self {
                 pager,
@@ -108,6 +111,11 @@ impl Lines {
             None => {}
         }
         make(None, None)
+    }
+
+    /// Does what a fork does, for a pager that is started again without one.
+    pub(super) fn forget_current() {
+        CURRENT.get().inspect(|current| current[0].store(0, Release));
     }
 
     /// This process's, if it has been made ready.
@@ -136,6 +144,7 @@ impl Lines {
     /// Carries out one action, and returns the value as it was. `real` is for a declined page.
     #[inline]
     pub fn access(&self, cell: Cell, action: Action, real: &mut Mappings) -> u64 {
+        self.pager.await_events();
         let (mut served, mut core) = (None, 0);
         if let Some(visit) = self.direct.as_ref().and_then(|direct| direct.visit(self)) {
             (served, core) = (visit.access(cell, action), visit.core());
@@ -149,6 +158,7 @@ impl Lines {
 
     /// Carries out a batch, with many lines in flight.
     pub fn batch(&self, batch: &Batch, real: &mut Mappings) {
+        self.pager.await_events();
         let visit = self.direct.as_ref().and_then(|direct| direct.visit(self));
         let mut served = 0;
         match (&visit, &self.desks) {

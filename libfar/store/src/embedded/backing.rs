@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io::{self, IoSlice};
-use std::os::fd::{AsFd, AsRawFd};
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::Arc;
@@ -16,15 +16,18 @@ use nix::sys::uio::pwritev;
 
 use super::free_queue::PoolPage;
 use super::spill_directory;
+use super::tables::MAX_PAGES;
 use crate::{SharedPage, StoreError};
 use far_config::Bytes;
 use far_sys::addr::{PAGE_SIZE, Page, Run};
 use far_sys::host_memory::HostMemory;
-use far_sys::mapping::Mapping;
 use far_sys::mm::{self, Hint};
+use far_sys::sparse::SparseArray;
 
 pub(super) struct Backing {
-    file: File,
+    file: Arc<File>,
+    /// The pages of a file in RAM, so that a load copies straight from the pool into the program's page.
+    view: Option<SparseArray<SharedPage>>,
     about: Arc<About>,
     unflushed_bytes: AtomicU64,
 }
@@ -44,8 +47,7 @@ enum Medium {
         /// There was no disk to choose.
         fell_back_to_ram: bool,
     },
-    /// Mapped, so that a load copies straight from the pool into the program's page.
-    Memory(Mapping<SharedPage>),
+    Memory,
 }
 
 fn offset(page: PoolPage) -> i64 {
@@ -72,26 +74,32 @@ impl Backing {
         };
         let name = format!("file:{}", place.to_string_lossy().escape_debug());
         let room = Bytes(if size == 0 { u64::MAX } else { size });
-        Ok(Self::new(file, Arc::new(About { name, room, medium })))
+        Ok(Self::new(file, Arc::new(About { name, room, medium })).expect("only a view can fail"))
     }
 
     pub(super) fn in_memory(size: Option<Bytes>) -> Result<Self, StoreError> {
         let failed = |errno| StoreError::Failed(format!("cannot make the store mem: ({errno})"));
         let room = size.unwrap_or_else(|| Bytes(HostMemory::read().total));
         let file = File::from(memfd_create("far-pool", MFdFlags::MFD_CLOEXEC).map_err(failed)?);
+        Self::new(file, Arc::new(About { name: "mem:".into(), room, medium: Medium::Memory }))
+            .map_err(failed)
+    }
+
+    fn new(file: File, about: Arc<About>) -> Result<Self, Errno> {
+        let file = Arc::new(file);
         // SAFETY: only pages that were written are used, and they are atomic.
-        let view = unsafe { Mapping::of_file(file.as_fd(), room.pages() + 2) }.map_err(failed)?;
-        let about = About { name: "mem:".into(), room, medium: Medium::Memory(view) };
-        Ok(Self::new(file, Arc::new(about)))
+        let map = || unsafe {
+            SparseArray::of_file(file.clone(), 0, about.room.pages().min(MAX_PAGES) + 2)
+        };
+        let view = matches!(about.medium, Medium::Memory).then(map).transpose()?;
+        Ok(Self { file, view, about, unflushed_bytes: AtomicU64::new(0) })
     }
 
-    fn new(file: File, about: Arc<About>) -> Self {
-        Self { file, about, unflushed_bytes: AtomicU64::new(0) }
-    }
-
-    /// The same file through another descriptor.
-    pub(super) fn with_file(&self, file: File) -> Self {
-        Self::new(file, self.about.clone())
+    /// The same file through a forked child's descriptor. It may use any of the first `pages`.
+    pub(super) fn with_file(&self, file: File, pages: usize) -> Result<Self, Errno> {
+        let backing = Self::new(file, self.about.clone())?;
+        backing.view().map(|view| view.reserve(0..pages)).transpose()?;
+        Ok(backing)
     }
 
     pub(super) fn file(&self) -> &File {
@@ -121,8 +129,8 @@ impl Backing {
     }
 
     /// The pages, by their number in the pool, if they are mapped.
-    pub(super) fn view(&self) -> Option<&[SharedPage]> {
-        if let Medium::Memory(view) = &self.about.medium { Some(view) } else { None }
+    pub(super) fn view(&self) -> Option<&SparseArray<SharedPage>> {
+        self.view.as_ref()
     }
 
     pub(super) fn missing(&self) -> StoreError {
@@ -143,9 +151,10 @@ impl Backing {
         first: PoolPage,
         buffer: &'a mut [Page],
     ) -> io::Result<&'a [Page]> {
-        if let Medium::Memory(view) = &self.about.medium {
+        if let Some(view) = &self.view {
+            let pages = view.reserve(first.0 as usize..first.0 as usize + buffer.len())?;
             // SAFETY: nobody writes to a page that is being loaded.
-            return Ok(unsafe { SharedPage::lend(&view[first.0 as usize..][..buffer.len()]) });
+            return Ok(unsafe { SharedPage::lend(pages) });
         }
         self.file.read_exact_at(Page::bytes_mut(buffer), offset(first) as u64)?;
         Ok(buffer)
@@ -159,14 +168,17 @@ impl Backing {
             IoSlice::advance_slices(&mut pages, written);
             at += written as i64;
         }
-        match &self.about.medium {
-            Medium::Disk { flush_after_bytes, .. } => self.pace(count, *flush_after_bytes),
-            Medium::Memory(view) => {
-                // Mapping them now keeps a nested fault out of the load that a thread waits for.
-                let written = Run::new(view.run().start + first.0 as usize, count);
-                let _ = mm::hint(written, Hint::PopulateRead);
-                Ok(())
-            }
+        if let Some(view) = &self.view {
+            let written = view.reserve(first.0 as usize..first.0 as usize + count)?;
+            // Mapping them now keeps a nested fault out of the load that a thread waits for.
+            let _ = mm::hint(
+                Run::covering(written.as_ptr() as usize, size_of_val(written)),
+                Hint::PopulateRead,
+            );
+        }
+        match self.about.medium {
+            Medium::Disk { flush_after_bytes, .. } => self.pace(count, flush_after_bytes),
+            Medium::Memory => Ok(()),
         }
     }
 

@@ -40,11 +40,11 @@ impl EmbeddedChannel {
     }
 
     fn locate_loads(&mut self, batch: &[Request<'_>], report: Report<'_>) {
-        let Member { id, pool, backing } = &*self.member;
+        let Member { pool, backing } = &*self.member;
         self.located.clear();
         for (index, request) in batch.iter().enumerate() {
             let Request::Load(at) = *request else { continue };
-            match pool.translate(*id, at) {
+            match pool.translate(at) {
                 Some(page) => self.located.push((index, page)),
                 None => report(Completion::Failed { index, error: &backing.missing() }),
             }
@@ -63,14 +63,12 @@ impl EmbeddedChannel {
     }
 
     fn store(&mut self, batch: &[Request<'_>], report: Report<'_>) {
-        let Member { id, pool, backing } = &*self.member;
+        let Member { pool, backing } = &*self.member;
         self.located.clear();
         for (index, request) in batch.iter().enumerate() {
             let page = match *request {
-                Request::UnmappedStore(slot, _) => pool.allocate(*id, slot),
-                Request::MappedStore(slot, _) => {
-                    pool.translate(*id, SwapAddr { slot, frozen: false })
-                }
+                Request::UnmappedStore(slot, _) => pool.allocate(slot),
+                Request::MappedStore(slot, _) => pool.translate(SwapAddr { slot, frozen: false }),
                 _ => continue,
             };
             match page {
@@ -85,9 +83,9 @@ impl EmbeddedChannel {
                 && requests.iter().all(|request| newly_mapped(request).is_none())
             {
                 let pages = requests.iter().filter_map(Request::page);
-                for (to, from) in view[run[0].1.0 as usize..].iter().zip(pages) {
+                for (&(_, to), from) in run.iter().zip(pages) {
                     // SAFETY: nobody else uses a page that is being stored.
-                    unsafe { to.fill(&from.0) };
+                    unsafe { view.at(to.0 as usize).fill(&from.0) };
                 }
                 continue;
             }
@@ -97,7 +95,7 @@ impl EmbeddedChannel {
                 .map(|page| IoSlice::new(&page.0))
                 .collect();
             if let Err(error) = backing.write(run[0].1, &mut slices) {
-                pool.release(*id, requests.iter().filter_map(newly_mapped), backing);
+                pool.release(requests.iter().filter_map(newly_mapped), backing);
                 fail(run, &backing.error("write", error), report);
             }
         }
@@ -122,8 +120,8 @@ impl Channel for EmbeddedChannel {
     }
 
     fn complete(&mut self, batch: &[Request<'_>], report: Report<'_>) {
-        let Member { id, pool, backing } = &*self.member;
-        pool.release(*id, batch.iter().filter_map(invalidated), backing);
+        let Member { pool, backing } = &*self.member;
+        pool.release(batch.iter().filter_map(invalidated), backing);
         self.store(batch, report);
         self.load(batch, report);
     }

@@ -3,12 +3,14 @@
 //! It is Michael and Scott's queue with the pages themselves as nodes, so it takes memory only for
 //! pages that have been freed. A dequeue yields the old dummy node, and so one page always waits.
 
+use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
 
 use nix::errno::Errno;
 
 use far_sys::mapping::Mapping;
+use far_sys::sparse::SparseArray;
 
 /// A page of the pool, counted from 1.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -17,8 +19,8 @@ pub(super) struct PoolPage(pub u32);
 /// Every word is a page number, or zero, under a count of changes that defeats ABA.
 pub(super) struct FreeQueue {
     /// The head, the tail, and the highest page handed out so far.
-    ends: Mapping<[AtomicU64; 3]>,
-    links: Mapping<AtomicU64>,
+    ends: Arc<Mapping<[AtomicU64; 3]>>,
+    links: SparseArray<AtomicU64>,
 }
 
 fn page_of(word: u64) -> u32 {
@@ -34,23 +36,33 @@ fn swing(cell: &AtomicU64, from: u64, page: u32) -> bool {
 }
 
 impl FreeQueue {
-    /// A queue that can have `capacity` pages out at once, numbered up to `capacity + 1`.
-    pub(super) fn new(capacity: usize) -> Result<Self, Errno> {
-        let queue = Self { ends: Mapping::shared(1)?, links: Mapping::shared(capacity + 2)? };
+    /// An empty queue. It can have two pages fewer out at once than there are `links`.
+    pub(super) fn new(links: SparseArray<AtomicU64>) -> Result<Self, Errno> {
+        let queue = Self { ends: Arc::new(Mapping::shared(1)?), links };
         queue.ends[0].iter().for_each(|end| end.store(1, SeqCst));
         Ok(queue)
+    }
+
+    /// The same queue, through another mapping of its links.
+    pub(super) fn with_links(&self, links: SparseArray<AtomicU64>) -> Self {
+        Self { ends: self.ends.clone(), links }
+    }
+
+    /// One past the highest page that has been handed out.
+    pub(super) fn extent(&self) -> usize {
+        self.ends[0][2].load(SeqCst) as usize + 1
     }
 
     pub(super) fn pop(&self) -> Option<PoolPage> {
         let [head, tail, highest] = &self.ends[0];
         loop {
             let (first, last) = (head.load(SeqCst), tail.load(SeqCst));
-            let next = page_of(self.links[page_of(first) as usize].load(SeqCst));
+            let next = page_of(self.links.at(page_of(first) as usize).load(SeqCst));
             if first != head.load(SeqCst) {
                 continue;
             }
             if next == 0 {
-                let fresh = |page| (page + 1 < self.links.len() as u64).then_some(page + 1);
+                let fresh = |page| (page + 1 < self.links.capacity() as u64).then_some(page + 1);
                 let previous = highest.fetch_update(SeqCst, SeqCst, fresh).ok()?;
                 return Some(PoolPage(previous as u32 + 1));
             }
@@ -64,11 +76,11 @@ impl FreeQueue {
 
     pub(super) fn push(&self, PoolPage(page): PoolPage) {
         let [_, tail, _] = &self.ends[0];
-        let own = &self.links[page as usize];
+        let own = self.links.at(page as usize);
         own.store(successor(own.load(SeqCst), 0), SeqCst);
         loop {
             let last = tail.load(SeqCst);
-            let link = &self.links[page_of(last) as usize];
+            let link = self.links.at(page_of(last) as usize);
             let next = link.load(SeqCst);
             if last != tail.load(SeqCst) {
                 continue;
@@ -91,7 +103,7 @@ mod tests {
 
     #[test]
     fn freed_pages_come_back_in_order() {
-        let queue = FreeQueue::new(3).unwrap();
+        let queue = FreeQueue::new(SparseArray::private(3 + 2).unwrap()).unwrap();
         let drain = || Vec::from_iter(std::iter::from_fn(|| queue.pop()).map(|page| page.0));
         assert_eq!(drain(), [2, 3, 4]);
         [4, 2, 3].into_iter().for_each(|page| queue.push(PoolPage(page)));
@@ -100,7 +112,7 @@ mod tests {
 
     #[test]
     fn racing_threads_never_share_or_lose_a_page() {
-        let queue = FreeQueue::new(6).unwrap();
+        let queue = FreeQueue::new(SparseArray::private(6 + 2).unwrap()).unwrap();
         let taken: [AtomicBool; 8] = Default::default();
         std::thread::scope(|scope| {
             for _ in 0..4 {

@@ -17,8 +17,6 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use far_sys::descriptors;
 use far_sys::mapping::Mapping;
 
-pub(super) const MAX_MEMBERS: usize = 4096;
-
 const VACANT: u32 = 0;
 /// Has tables, but no process to hold its lock yet.
 const RESERVED: u32 = 1;
@@ -43,8 +41,8 @@ fn phase(state: u32) -> u32 {
 }
 
 impl Members {
-    pub(super) fn new() -> Result<Self, Errno> {
-        Mapping::shared(MAX_MEMBERS).map(Self)
+    pub(super) fn new(most: usize) -> Result<Self, Errno> {
+        Mapping::shared(most).map(Self)
     }
 
     pub(super) fn reserve(&self) -> Option<MemberId> {
@@ -56,13 +54,13 @@ impl Members {
             .map(MemberId)
     }
 
-    /// Makes a place for a child, which holds the returned socket until it has joined. The file
-    /// goes through the socket, because closing a duplicate of it here would drop this member's
+    /// Makes a place for a child, which holds the returned socket until it has joined. The files
+    /// go through the socket, because closing a duplicate of the backing file here would drop this member's
     /// lock.
-    pub(super) fn expect_child(&self, file: &File) -> io::Result<(PendingChild, OwnedFd)> {
+    pub(super) fn expect_child(&self, files: [&File; 2]) -> io::Result<(PendingChild, OwnedFd)> {
         let (ours, theirs) = UnixStream::pair()?;
-        descriptors::send(ours.as_fd(), None, &[0], &[file.as_raw_fd()])?;
-        let crowded = || io::Error::other(format!("{MAX_MEMBERS} processes share it already"));
+        descriptors::send(ours.as_fd(), None, &[0], &files.map(File::as_raw_fd))?;
+        let crowded = || io::Error::other(format!("{} processes share it already", self.0.len()));
         let child = self.reserve().ok_or_else(crowded)?;
         Ok((
             PendingChild { child, socket: ours.into(), state: self.0[child.0].load(SeqCst) },
@@ -89,20 +87,19 @@ impl Members {
         over
     }
 
-    /// Calls `reclaim` for each dead member and makes its place vacant. If the caller dies
+    /// Calls `reclaim` for each dead member and, if that succeeds, makes its place vacant. If the caller dies
     /// meanwhile, the next one takes over.
     pub(super) fn reclaim_dead(
         &self,
         me: MemberId,
         file: &File,
-        mut reclaim: impl FnMut(MemberId),
+        mut reclaim: impl FnMut(MemberId) -> bool,
     ) {
         let lock = |id, kind| fcntl(file, FcntlArg::F_SETLK(&byte_lock(id, kind))).is_ok();
         for (id, state) in (0..).map(MemberId).zip(self.0.iter()) {
             let joined = || phase(state.load(SeqCst)) == JOINED;
             if id != me && joined() && lock(id, libc::F_WRLCK) {
-                if joined() {
-                    reclaim(id);
+                if joined() && reclaim(id) {
                     state.fetch_sub(JOINED - VACANT, SeqCst);
                 }
                 lock(id, libc::F_UNLCK);
@@ -111,10 +108,10 @@ impl Members {
     }
 }
 
-/// The child's descriptor of the backing file.
-pub(super) fn file_from(socket: &OwnedFd) -> io::Result<File> {
-    let file = descriptors::receive(socket.as_fd(), &mut [0])?.pop();
-    file.map(File::from).ok_or_else(|| Errno::EMFILE.into())
+/// The child's descriptors of the files.
+pub(super) fn files_from(socket: &OwnedFd) -> io::Result<[File; 2]> {
+    let files = <[OwnedFd; 2]>::try_from(descriptors::receive(socket.as_fd(), &mut [0])?);
+    Ok(files.map_err(|_| Errno::EMFILE)?.map(File::from))
 }
 
 fn byte_lock(id: MemberId, kind: i32) -> libc::flock {

@@ -9,6 +9,7 @@ mod free_queue;
 mod members;
 mod pool;
 pub(crate) mod spill_directory;
+mod tables;
 
 use std::path::Path;
 use std::sync::{Arc, Mutex};
@@ -38,14 +39,13 @@ pub fn in_memory(size: Option<Bytes>, share: usize) -> Result<Box<dyn Store>, St
 
 /// One process's place in a pool.
 struct Member {
-    id: MemberId,
-    pool: Arc<Pool>,
+    pool: Pool,
     backing: Backing,
 }
 
 impl MappedPages for Member {
     fn page(&self, at: SwapAddr, to_write: bool) -> Option<&SharedPage> {
-        let page = self.pool.translate(self.id, at).filter(|_| !(at.frozen && to_write))?;
+        let page = self.pool.translate(at).filter(|_| !(at.frozen && to_write))?;
         self.backing.view()?.get(page.0 as usize)
     }
 }
@@ -62,21 +62,20 @@ impl Embedded {
         share: usize,
     ) -> Result<Box<dyn Store>, StoreError> {
         let pool = Pool::new(size.unwrap_or(backing.room()).min(backing.room()).pages(), share)
-            .map_err(|errno| backing.error("map the tables of", errno.into()))?;
-        let id = pool.members.reserve().expect("a new pool has no members");
-        Self::join(Member { id, pool: Arc::new(pool), backing })
+            .map_err(|error| backing.error("make the tables of", error))?;
+        Self::join(Member { pool, backing })
     }
 
     fn join(member: Member) -> Result<Box<dyn Store>, StoreError> {
-        let Member { id, pool, backing } = &member;
-        pool.members.join(*id, backing.file()).map_err(|error| backing.error("lock", error))?;
+        let Member { pool, backing } = &member;
+        pool.members.join(pool.me, backing.file()).map_err(|error| backing.error("lock", error))?;
         Ok(Box::new(Self { member: Arc::new(member), pending_children: Mutex::default() }))
     }
 }
 
 impl Store for Embedded {
     fn slots(&self) -> u32 {
-        self.member.pool.slots() as u32
+        self.member.pool.file.slots as u32
     }
 
     fn channel(&self, lane: Lane) -> Result<Box<dyn Channel>, StoreError> {
@@ -84,12 +83,15 @@ impl Store for Embedded {
     }
 
     fn snapshot(&self) -> Result<Inheritance, StoreError> {
-        let Member { id, pool, backing } = &*self.member;
+        let Member { pool, backing } = &*self.member;
         let failed = |error| backing.error("share", error);
-        let (pending, socket) = pool.members.expect_child(backing.file()).map_err(failed)?;
-        pool.share(*id, pending.child);
-        let token = pending.child.0.to_le_bytes().into();
+        let (pending, socket) =
+            pool.members.expect_child([backing.file(), &pool.file.file]).map_err(failed)?;
+        let child = pending.child;
+        // If it gets no further, the child is reclaimed as one that died.
         self.pending_children.lock().unwrap().push(pending);
+        pool.share(child).map_err(|errno| failed(errno.into()))?;
+        let token = child.0.to_le_bytes().into();
         Ok(Inheritance { token, descriptors: vec![socket] })
     }
 
@@ -97,10 +99,13 @@ impl Store for Embedded {
         let id = MemberId(usize::from_le_bytes(inheritance.token.try_into().expect("our token")));
         // The socket stays open until the child has joined.
         let [socket] = inheritance.descriptors.try_into().expect("our descriptor");
-        let backing = &self.member.backing;
-        let file = members::file_from(&socket).map_err(|error| backing.error("inherit", error))?;
-        let backing = backing.with_file(file);
-        Self::join(Member { id, pool: self.member.pool.clone(), backing })
+        let Member { pool, backing } = &*self.member;
+        let inherit = || {
+            let [pages, tables] = members::files_from(&socket)?;
+            let pool = pool.for_child(id, tables)?;
+            Ok(Member { backing: backing.with_file(pages, pool.page_extent())?, pool })
+        };
+        Self::join(inherit().map_err(|error| backing.error("inherit", error))?)
     }
 
     fn has_lines(&self) -> bool {
@@ -112,9 +117,10 @@ impl Store for Embedded {
     }
 
     fn maintain(&self) {
-        let Member { id, pool, backing } = &*self.member;
+        let Member { pool, backing } = &*self.member;
         self.pending_children.lock().unwrap().retain(|pending| !pool.members.settle(pending));
-        pool.members.reclaim_dead(*id, backing.file(), |dead| pool.release_all(dead, backing));
+        pool.members
+            .reclaim_dead(pool.me, backing.file(), |dead| pool.release_all(dead, backing).is_ok());
     }
 
     fn caveat(&self) -> Option<String> {

@@ -1,0 +1,147 @@
+//! Applies to the page table the mapping calls that bypassed libc.
+
+use far_sys::addr::Run;
+use far_sys::mm::{self, Hint};
+use far_sys::tasks::{self, Stat};
+use far_sys::uffd::Event;
+use far_sys::{futex, raw};
+
+use super::entry::{Entry, Flag};
+use super::fence::Fence;
+use super::table::FenceOwner;
+use super::{Pager, extent};
+
+/// What applied events have left for others to do.
+#[derive(Default)]
+pub struct Backlog {
+    /// For the record of the address space.
+    layout_changes: Vec<Event>,
+    /// The runs in which pages have been marked [`Flag::Discarded`] since the last grace period began.
+    discarded: Vec<Run>,
+}
+
+impl Pager {
+    /// The moves and unmappings that have bypassed libc since this was last called.
+    pub fn layout_changes(&self) -> Vec<Event> {
+        self.fence(Run::default()).layout_changes()
+    }
+
+    /// Returns once the page table knows of every call that has returned.
+    #[inline]
+    pub(super) fn await_events(&self) {
+        while self.kernel.is_unsettled() {
+            futex::nap();
+        }
+    }
+}
+
+impl Fence<'_> {
+    /// See [`Pager::layout_changes`].
+    pub fn layout_changes(&mut self) -> Vec<Event> {
+        self.apply_events();
+        std::mem::take(&mut self.backlog.layout_changes)
+    }
+
+    pub(super) fn apply_events(&mut self) {
+        let Pager { kernel, table, .. } = self.pager;
+        kernel.apply_pending(|event| {
+            let raise = |which, run| table.raise_fence(FenceOwner::Event, which, run);
+            match event {
+                Event::Remove(run) => {
+                    raise(0, run);
+                    self.mark_discarded(run);
+                }
+                Event::Unmap(run) => {
+                    raise(0, run);
+                    self.forget(run);
+                }
+                Event::Remap { from, to } => {
+                    raise(0, from);
+                    raise(1, to);
+                    extent::include(to);
+                    self.note_early_arrivals(from);
+                    self.relocate(from, to.start);
+                    self.backlog.discarded.push(to);
+                }
+            }
+            table.lift_fences(FenceOwner::Event);
+            self.backlog
+                .layout_changes
+                .extend(Some(event).filter(|it| !matches!(it, Event::Remove(_))));
+        });
+    }
+
+    fn note_early_arrivals(&self, run: Run) {
+        let Pager { early_arrivals, table, budget, .. } = self.pager;
+        let arrive =
+            |entry: Entry| if entry.has(Flag::Resident) { entry } else { entry.arrived(false) };
+        for page in early_arrivals.lock().extract_if(.., |page| run.contains(*page)) {
+            budget.charge(usize::from(!table.update_fenced(page, arrive).has(Flag::Resident)));
+        }
+    }
+
+    /// The store's copies are dead. What is in RAM is the kernel's to take, now or when it likes, and
+    /// after `MADV_FREE` the program may already have written to it again.
+    fn mark_discarded(&mut self, run: Run) {
+        let mark = |entry: Entry| match entry.without_slot().unparked() {
+            entry if entry.has(Flag::Resident) => entry.with(Flag::Lazy).with(Flag::Discarded),
+            entry => entry,
+        };
+        let (mut slots, mut any_resident) = (Vec::new(), false);
+        self.update(run, mark, |_, entry| {
+            slots.extend(entry.swap_addr());
+            any_resident |= entry.has(Flag::Resident);
+        });
+        self.retire(slots);
+        self.backlog.discarded.extend(any_resident.then_some(run));
+    }
+}
+
+/// Finds out when the kernel has carried out discards. It tells us only that it is about to, and a
+/// page that was stored in between would come back with its old bytes.
+#[derive(Default)]
+pub struct GracePeriod {
+    runs: Vec<Run>,
+    /// The threads that may be in such a call, and the processor time that each had used.
+    threads: Vec<(u32, usize)>,
+}
+
+impl GracePeriod {
+    /// Takes a step. Without `/proc` no period ends, and those pages stay until the kernel takes them.
+    pub fn advance(&mut self, pager: &Pager) {
+        let Some(mut fence) = pager.try_fence() else { return };
+        if self.runs.is_empty() {
+            self.runs = std::mem::take(&mut fence.backlog.discarded);
+            drop(fence);
+            return self.begin();
+        }
+        // With two more ticks, a thread has run well past the point where it takes the kernel's lock.
+        let lingers = |&(thread, ticks): &(u32, usize)| {
+            Stat::of(thread).is_some_and(|stat| stat.is_busy() && stat.ticks() < ticks + 2)
+        };
+        self.threads.retain(lingers);
+        if !self.threads.is_empty() {
+            return;
+        }
+        // This waits for whoever holds that lock.
+        let _ = mm::hint(pager.zeros.run(), Hint::DontDump);
+        for run in std::mem::take(&mut self.runs) {
+            if fence.backlog.discarded.iter().any(|later| later.overlaps(run)) {
+                fence.backlog.discarded.push(run);
+            } else {
+                pager.table.raise_fence(FenceOwner::Event, 0, run);
+                fence.update(run, |entry| entry.without(Flag::Discarded), |_, _| ());
+                pager.table.lift_fences(FenceOwner::Event);
+            }
+        }
+    }
+
+    fn begin(&mut self) {
+        let Some(threads) = (!self.runs.is_empty()).then(tasks::list).flatten() else {
+            return self.runs.clear();
+        };
+        let busy = |thread| Some((thread, Stat::of(thread).filter(Stat::is_busy)?.ticks()));
+        self.threads =
+            threads.into_iter().filter(|&it| it != raw::thread_id()).filter_map(busy).collect();
+    }
+}
