@@ -126,6 +126,13 @@ pub fn resolve() {
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn sbrk(increment: isize) -> usize {
+    // SAFETY: the caller's.
+    unsafe { move_break(increment) }
+}
+
+/// # Safety
+/// As for `sbrk`. Calling that by name would reach libc's.
+unsafe fn move_break(increment: isize) -> usize {
     // SAFETY: an increment of zero only asks.
     let old = unsafe { SBRK.call([0]) };
     let result = Cell::new(old);
@@ -143,5 +150,5 @@ unsafe extern "C" fn sbrk(increment: isize) -> usize {
 #[unsafe(no_mangle)]
 unsafe extern "C" fn brk(end: usize) -> i32 {
     // SAFETY: the caller's.
-    -i32::from(unsafe { sbrk(end.wrapping_sub(sbrk(0)) as isize) } == FAILED)
+    -i32::from(unsafe { move_break(end.wrapping_sub(move_break(0)) as isize) } == FAILED)
 }

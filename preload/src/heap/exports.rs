@@ -103,11 +103,18 @@ extern "C" fn pvalloc(bytes: usize) -> usize {
 #[unsafe(no_mangle)]
 unsafe extern "C" fn strdup(text: *const libc::c_char) -> usize {
     // SAFETY: the caller's.
-    unsafe { strndup(text, usize::MAX) }
+    unsafe { duplicate(text, usize::MAX) }
 }
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn strndup(text: *const libc::c_char, most: usize) -> usize {
+    // SAFETY: the caller's.
+    unsafe { duplicate(text, most) }
+}
+
+/// # Safety
+/// As for `strndup`. Calling that by name would reach libc's.
+unsafe fn duplicate(text: *const libc::c_char, most: usize) -> usize {
     static STRNDUP: Next = Next::new(c"strndup");
     // SAFETY: the caller vouches for the text, and the copy has room for it and a zero.
     unsafe {
