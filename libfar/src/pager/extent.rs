@@ -28,11 +28,26 @@ fn outliers() -> impl Iterator<Item = Run> {
     known.map(move |[start, end]| Run { start: page(start), end: page(end) })
 }
 
+/// Whether a buffer that starts at `address` may reach far memory. It takes one comparison.
+#[inline]
+pub fn is_in_hull(address: usize) -> bool {
+    address.wrapping_sub(HULL[0].load(Acquire)) < HULL[1].load(Relaxed)
+}
+
 /// Whether some page of `run` may be far.
 #[inline]
 pub fn may_be_far(run: Run) -> bool {
-    let overlaps = |other: Run| run.start < other.end && other.start < run.end;
-    !run.is_empty() && (overlaps(REGION) || outliers().any(overlaps))
+    !run.is_empty() && (overlap(run, REGION) || is_outlier(run))
+}
+
+#[inline(never)]
+fn is_outlier(run: Run) -> bool {
+    outliers().any(|other| overlap(run, other))
+}
+
+#[inline]
+fn overlap(a: Run, b: Run) -> bool {
+    a.start < b.end && b.start < a.end
 }
 
 /// Notes a far mapping. Only the thread inside the gate may.

@@ -50,7 +50,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 
 use budget::Room;
 use entry::{Entry, Flag};
-pub use extent::{HULL, may_be_far};
+pub use extent::{HULL, is_in_hull, may_be_far};
 pub use fence::Fence;
 pub use hints::Advice;
 pub use holds::{HoldList, Owner};

@@ -128,6 +128,7 @@ impl Run {
     }
 
     /// The pages that `bytes` bytes at `address` touch, cut off at [`PageNo::LIMIT`].
+    #[inline]
     pub fn covering(address: usize, bytes: usize) -> Self {
         let start = PageNo::containing(address);
         let end = PageNo(address.saturating_add(bytes).div_ceil(PAGE_SIZE));
@@ -171,6 +172,7 @@ impl Run {
     }
 
     /// The pages that are in both.
+    #[inline]
     pub fn intersect(self, other: Run) -> Run {
         let start = self.start.max(other.start);
         Run { start, end: self.end.min(other.end).max(start) }
@@ -183,6 +185,7 @@ impl Run {
     }
 
     /// Each page in ascending order.
+    #[inline]
     pub fn pages(self) -> impl DoubleEndedIterator<Item = PageNo> + Clone {
         (self.start.0..self.end.0).map(PageNo)
     }

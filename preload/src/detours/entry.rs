@@ -7,7 +7,7 @@ use libfar::pager::HULL;
 
 use super::loader;
 use super::stubs::{ORIGIN_AT, RETURN_AT, SYSCALL_AT};
-use crate::io::{self, Args, Cancellation};
+use crate::io::{self, Args, Cancellation, Outcome};
 
 /// What kind of code makes a call.
 #[derive(Clone, Copy, PartialEq)]
@@ -106,7 +106,21 @@ pub unsafe extern "C" fn entry() {
 /// As for the system call.
 unsafe extern "C-unwind" fn handle(number: i32, args: &Args, origin: Origin) -> isize {
     let number = number.into();
-    let issue = |args| {
+    // SAFETY: the caller's, for both.
+    let result = unsafe {
+        match origin {
+            Origin::Ordinary => io::holding(number, args, move |args| raw::syscall(number, args)),
+            _ => handle_special(number, args, origin),
+        }
+    };
+    result.map_or_else(|errno| -(errno as isize), |value| value as isize)
+}
+
+/// # Safety
+/// As for the system call.
+#[inline(never)]
+unsafe fn handle_special(number: i64, args: &Args, origin: Origin) -> Outcome {
+    let issue = move |args| {
         let before = (origin == Origin::CancellationPoint).then(Cancellation::asynchronous);
         // SAFETY: the caller's.
         let result = unsafe { raw::forward(number, args) };
@@ -114,9 +128,9 @@ unsafe extern "C-unwind" fn handle(number: i32, args: &Args, origin: Origin) -> 
         result
     };
     // SAFETY: the caller's.
-    let result = unsafe { io::by_number(number, *args, issue) };
+    let result = unsafe { io::holding(number, args, issue) };
     if origin == Origin::Loader {
         loader::note(number, *args, result);
     }
-    result.map_or_else(|errno| -(errno as isize), |value| value as isize)
+    result
 }

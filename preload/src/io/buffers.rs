@@ -27,15 +27,15 @@ fn count(argument: usize) -> usize {
     (argument as i32).max(0) as usize
 }
 
-#[inline]
-pub fn hold(buffer: Buffer, args: &Args, memory: &mut Memory) {
-    let arg = |at: u8| args[usize::from(at)];
-    match buffer {
+#[inline(always)]
+pub fn hold(buffer: &Buffer, args: &Args, memory: &mut Memory) {
+    let arg = |at: u8| args.get(usize::from(at)).copied().unwrap_or(0);
+    match *buffer {
         Buffer::Fixed(at, access, bytes) => memory.hold(arg(at), bytes.into(), access),
-        Buffer::Bytes(at, access, bytes) => {
-            memory.hold(arg(at), arg(bytes).min(LONGEST_TRANSFER), access)
+        Buffer::Array(at, access, elements, size) => {
+            memory.hold(arg(at), count(arg(elements)) * usize::from(size) + HEADER_BYTES, access)
         }
-        _ => hold_less_common(buffer, args, memory),
+        _ => hold_less_common(*buffer, args, memory),
     }
 }
 
@@ -44,9 +44,9 @@ fn hold_less_common(buffer: Buffer, args: &Args, memory: &mut Memory) {
     let arg = |at: u8| args[usize::from(at)];
     let (address, next) = (arg(buffer.argument()), || arg(buffer.argument() + 1));
     match buffer {
-        Buffer::Fixed(..) | Buffer::Bytes(..) => hold(buffer, args, memory),
-        Buffer::Array(_, access, elements, size) => {
-            memory.hold(address, count(arg(elements)) * usize::from(size) + HEADER_BYTES, access)
+        Buffer::Fixed(..) | Buffer::Array(..) => hold(&buffer, args, memory),
+        Buffer::Bytes(_, access, bytes) => {
+            memory.hold(address, arg(bytes).min(LONGEST_TRANSFER), access)
         }
         Buffer::Bits(_, bits) => memory.hold(address, count(arg(bits)).div_ceil(64) * 8, Write),
         Buffer::Measured(_) => {

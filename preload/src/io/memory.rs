@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use far_sys::addr::{PAGE_SIZE, PageNo, Run};
 use far_sys::raw::syscall;
 use far_syscalls::Access;
-use libfar::pager::Owner;
+use libfar::pager::{Owner, is_in_hull};
 use libfar::runtime::buffers::{self, Held, UNMAPPINGS};
 use nix::errno::Errno;
 
@@ -37,8 +37,19 @@ pub fn this_thread() -> usize {
 }
 
 /// Whether the kernel can read these bytes now.
-#[inline]
+#[inline(always)]
 pub fn is_readable(address: usize, bytes: usize) -> bool {
+    let page = address / PAGE_SIZE;
+    let is_known = || {
+        READABLE[page % READABLE.len()].load(Relaxed)
+            == UNMAPPINGS.load(Relaxed) << PAGE_BITS | page
+    };
+    bytes <= PAGE_SIZE - address % PAGE_SIZE && page < PageNo::LIMIT.0 && is_known()
+        || find_readable(address, bytes)
+}
+
+#[inline(never)]
+fn find_readable(address: usize, bytes: usize) -> bool {
     let is_valid = address >= PAGE_SIZE && address.saturating_add(bytes) <= PageNo::LIMIT.address();
     let epoch = UNMAPPINGS.load(Relaxed) << PAGE_BITS;
     is_valid
@@ -73,8 +84,14 @@ impl Memory {
     }
 
     /// Keeps what is far of these bytes in RAM until [`Memory::release`].
-    #[inline]
+    #[inline(always)]
     pub fn hold(&mut self, address: usize, bytes: usize, access: Access) {
+        if is_in_hull(address) {
+            self.hold_far(address, bytes, access);
+        }
+    }
+
+    fn hold_far(&mut self, address: usize, bytes: usize, access: Access) {
         let (run, write) = (Run::covering(address, bytes), access == Access::Write);
         if address != 0 && !self.0.add(run, write) {
             aside(move || buffers::bring_in(run, write));

@@ -46,7 +46,7 @@ pub fn is_filtered() -> bool {
     FILTERED.load(Relaxed)
 }
 
-/// Has `issue` make system call `number`.
+/// Has `issue` make a system call that came through one of this library's functions.
 ///
 /// # Safety
 /// As for the system call.
@@ -59,21 +59,34 @@ pub unsafe fn by_number(
     if number == libc::SYS_io_uring_setup && !thread::is_inside() {
         aside(detours::install_early);
     }
-    if thread::is_inside() || !detours::are_installed() && can_fault(number, &args) {
-        return issue(args);
-    }
-    let call = CALLS.get(number as usize).unwrap_or(&Call::UNKNOWN);
-    let memory = &mut Memory::new(&args);
-    let result = if call.effect == Effect::Transfers && transfer::is_long(call, &args, memory) {
+    if detours::are_installed() || !can_fault(number, &args) {
         // SAFETY: the caller's.
-        unsafe { transfer::in_pieces(number, call, &args, memory, issue) }
+        unsafe { holding(number, &args, issue) }
     } else {
-        call.buffers().iter().for_each(|&buffer| buffers::hold(buffer, &args, memory));
-        match call.effect {
-            Effect::None | Effect::Transfers => issue(args),
-            // SAFETY: the caller's.
-            _ => unsafe { with_effect(number, call, &args, memory, issue) },
-        }
+        issue(args)
+    }
+}
+
+/// Has `issue` make a system call while its memory is held.
+///
+/// # Safety
+/// As for the system call.
+#[inline(always)]
+pub unsafe fn holding(number: i64, args: &Args, issue: impl Fn(Args) -> Outcome + Copy) -> Outcome {
+    let call = CALLS.get(number as usize).unwrap_or(&Call::UNKNOWN);
+    let memory = &mut Memory::new(args);
+    let is_plain = thread::is_inside()
+        || if call.effect == Effect::Transfers {
+            transfer::hold_if_short(call, args, memory)
+        } else {
+            call.buffers().iter().for_each(|buffer| buffers::hold(buffer, args, memory));
+            call.effect == Effect::None
+        };
+    // SAFETY: the caller's.
+    let result = if is_plain {
+        issue(*args)
+    } else {
+        unsafe { with_effect(number, call, args, memory, issue) }
     };
     memory.release();
     result
@@ -93,7 +106,7 @@ fn can_fault(number: i64, args: &Args) -> bool {
     }
 }
 
-/// Makes a call whose buffers are held, and for which there is more to do.
+/// Makes a call for which there is more to do than holding its buffers.
 ///
 /// # Safety
 /// As for the system call.
@@ -101,12 +114,15 @@ fn can_fault(number: i64, args: &Args) -> bool {
 unsafe fn with_effect(
     number: i64,
     call: &Call,
-    &args: &Args,
+    given: &Args,
     memory: &mut Memory,
     issue: impl Fn(Args) -> Outcome + Copy,
 ) -> Outcome {
+    let args = *given;
     let arg = |at: u8| args[usize::from(at)];
     match call.effect {
+        // SAFETY: the caller's.
+        Effect::Transfers => unsafe { transfer::in_pieces(number, call, given, memory, issue) },
         Effect::Masks(at) => signals::while_masked(memory.read(arg(at)), || issue(args)),
         Effect::MasksIndirectly(at) => {
             let mask =
@@ -147,7 +163,7 @@ unsafe fn with_effect(
             issue(args).inspect(|_| _ = FILTERED.fetch_or(installs, Relaxed))
         }
         Effect::UsesRing => ring::call(number, args, memory, issue),
-        Effect::None | Effect::Transfers | Effect::SwitchesStack => issue(args),
+        Effect::None | Effect::SwitchesStack => issue(args),
     }
 }
 

@@ -7,7 +7,7 @@ use far_sys::addr::Run;
 use far_sys::raw::syscall;
 use far_syscalls::Access::{self, Read, Write};
 use far_syscalls::{Buffer, Call};
-use libfar::pager::may_be_far;
+use libfar::pager::{is_in_hull, may_be_far};
 use libfar::runtime::buffers::budget_bytes;
 
 use super::buffers::{self, LONGEST_TRANSFER, MAX_VECTORS};
@@ -39,15 +39,29 @@ fn parts(
     (!is_list).then_some([args[1], args[2]]).into_iter().chain(memory.array(args[1], length, Read))
 }
 
-/// Whether the call has more than a piece of far data.
-#[inline]
-pub fn is_long(call: &Call, args: &Args, memory: &mut Memory) -> bool {
-    let far_bytes = |[start, bytes]: [usize; 2]| {
-        if may_be_far(Run::covering(start, bytes)) { bytes } else { 0 }
-    };
-    match call.buffers()[0] {
-        Buffer::Bytes(..) => args[2] > PIECE_BYTES && far_bytes([args[1], args[2]]) > 0,
-        _ => parts(call, args, memory).map(far_bytes).fold(0, usize::saturating_add) > PIECE_BYTES,
+/// Holds the call's buffers and returns true, unless it has more than a piece of far data.
+#[inline(always)]
+pub fn hold_if_short(call: &Call, args: &Args, memory: &mut Memory) -> bool {
+    let [_, address, length, ..] = *args;
+    let far_bytes = |[start, bytes]: [usize; 2]| if is_in_hull(start) { bytes } else { 0 };
+    match *call.buffers() {
+        [Buffer::Bytes(_, access, _), ref others @ ..]
+            if far_bytes([address, length]) <= PIECE_BYTES =>
+        {
+            memory.hold(address, length.min(LONGEST_TRANSFER), access);
+            others.iter().for_each(|buffer| buffers::hold(buffer, args, memory));
+            true
+        }
+        [Buffer::Vectors(_, access)] if length <= MAX_VECTORS => {
+            let mut total = 0usize;
+            memory.array::<[usize; 2]>(address, length, Read).all(|part @ [start, bytes]| {
+                total = total.saturating_add(far_bytes(part));
+                (total <= PIECE_BYTES)
+                    .then(|| memory.hold(start, bytes.min(LONGEST_TRANSFER), access))
+                    .is_some()
+            })
+        }
+        _ => false,
     }
 }
 
@@ -122,14 +136,15 @@ pub unsafe fn in_pieces(
         return issue(*args);
     };
     let attempt = |args: Args, memory: &mut Memory| {
-        call.buffers().iter().for_each(|&buffer| buffers::hold(buffer, &args, memory));
+        call.buffers().iter().for_each(|buffer| buffers::hold(buffer, &args, memory));
         let result = issue(args);
         memory.release();
         result
     };
     let mut parts = parts(call, args, memory);
     let total = parts.clone().map(|[_, bytes]| bytes).fold(0, usize::saturating_add);
-    let Some(goes_on) = can_split(number, args, access, total) else {
+    let is_far = parts.clone().any(|[start, bytes]| may_be_far(Run::covering(start, bytes)));
+    let Some(goes_on) = is_far.then(|| can_split(number, args, access, total)).flatten() else {
         return attempt(*args, memory);
     };
     let total = total.min(LONGEST_TRANSFER);
