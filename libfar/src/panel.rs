@@ -1,4 +1,5 @@
-//! One process's instrument panel: what `far top` reads, and the one dial that `far limit` turns.
+//! One process's instrument panel: what `far top` reads, the one dial that `far limit` turns, and
+//! where another process asks for pages that it is about to copy.
 //!
 //! It is a memfd in the runtime's private descriptor table. The program cannot see it, it vanishes
 //! with the process, and the kernel lets only the owner and root open it through `/proc`.
@@ -6,22 +7,34 @@
 use std::fs::{self, File};
 use std::io;
 use std::os::fd::AsFd;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::time::{Duration, Instant};
 
 use nix::fcntl::{FcntlArg, SealFlag, fcntl};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 
 use crate::stats::{self, Reading};
 use far_config::Bytes;
+use far_sys::addr::{PAGE_SIZE, Run};
+use far_sys::futex;
+use far_sys::glibc::SIGSETXID;
 use far_sys::mapping::Mapping;
+use far_sys::raw::syscall;
 
 /// So that no `far` misreads a job of another version.
 const NAME: &str = concat!("far-panel-", env!("CARGO_PKG_VERSION"));
 /// The cells of the map.
 pub const MAP_CELLS: usize = 1024;
 
+/// The count shares a word with an address.
+const MOST_PAGES_WANTED: usize = 511;
+/// Longer than a store takes to count as lost, by default.
+const PATIENCE: Duration = Duration::from_secs(30);
+
 /// The gauges come first, and then these.
-const MAP_WANTED: usize = 15;
+const PAGES_WANTED: usize = 14;
+const MAP_WANTED: usize = PAGES_WANTED + 1;
 const READING: usize = MAP_WANTED + 1;
 const MAP: usize = READING + stats::WORDS;
 const WORDS: usize = MAP + MAP_CELLS;
@@ -56,6 +69,8 @@ pub struct Cell {
 pub struct Panel {
     words: Mapping<AtomicU64>,
     _file: Option<File>,
+    /// The ids of another process and of its control thread.
+    owner: [u32; 2],
 }
 
 impl Panel {
@@ -66,9 +81,10 @@ impl Panel {
             let file = File::from(memfd_create(NAME, flags)?);
             file.set_len((WORDS * size_of::<AtomicU64>()) as u64)?;
             fcntl(&file, FcntlArg::F_ADD_SEALS(SealFlag::F_SEAL_SHRINK))?;
-            io::Result::Ok(Self { words: Self::map(&file)?, _file: Some(file) })
+            io::Result::Ok(Self { words: Self::map(&file)?, _file: Some(file), owner: [0; 2] })
         };
-        published().or_else(|_| Ok(Self { words: Mapping::private(WORDS)?, _file: None }))
+        published()
+            .or_else(|_| Ok(Self { words: Mapping::private(WORDS)?, _file: None, owner: [0; 2] }))
     }
 
     /// The panel of another process, if it has far memory.
@@ -83,7 +99,12 @@ impl Panel {
                     Ok(target) if target.as_os_str() == link.as_str() => {
                         let file =
                             File::options().read(true).write(true).open(descriptor.path())?;
-                        return Ok(Self::map(&file).ok().map(|words| Self { words, _file: None }));
+                        let owner = [pid, task.file_name().to_string_lossy().parse().unwrap_or(0)];
+                        return Ok(Self::map(&file).ok().map(|words| Self {
+                            words,
+                            _file: None,
+                            owner,
+                        }));
                     }
                     Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
                         return Err(error);
@@ -131,6 +152,55 @@ impl Panel {
 
     pub(crate) fn take_map_request(&self) -> bool {
         self.words[MAP_WANTED].swap(0, Relaxed) != 0
+    }
+
+    /// Has the process bring in the start of `run`, which a system call of the caller's is about to
+    /// read or `write`. Returns false if it is stopped or gone, or does not answer.
+    pub fn ask_for_pages(&self, run: Run, write: bool) -> bool {
+        let wanted =
+            (run.address() | run.len().min(MOST_PAGES_WANTED) << 1 | usize::from(write)) as u64;
+        let ([process, thread], word, since) =
+            (self.owner, &self.words[PAGES_WANTED], Instant::now());
+        let is_running = || {
+            let status = fs::read_to_string(format!("/proc/{process}/task/{thread}/status"));
+            status.is_ok_and(|status| !status.to_lowercase().contains("\nstate:\tt"))
+        };
+        // That signal ends the thread's sleep, and libc ignores it if another process sent it.
+        // SAFETY: takes no pointers.
+        let wake = || unsafe {
+            syscall(libc::SYS_tgkill, [process, thread, SIGSETXID].map(|it| it as usize))
+        };
+        let mut is_posted = false;
+        for round in 0usize.. {
+            if is_posted && word.load(Acquire) != wanted {
+                break;
+            }
+            let is_new = !is_posted && word.compare_exchange(0, wanted, Release, Relaxed).is_ok();
+            is_posted |= is_new;
+            let is_due = round % 64 == 63;
+            if (is_new || is_due) && wake().is_err()
+                || is_due && (!is_running() || since.elapsed() > PATIENCE)
+            {
+                return false;
+            }
+            futex::nap();
+        }
+        true
+    }
+
+    /// Has `bring_in` answer a call of [`Panel::ask_for_pages`], if there is one.
+    pub(crate) fn answer(&self, bring_in: impl FnOnce(Run, bool)) {
+        let wanted = self.words[PAGES_WANTED].load(Acquire) as usize;
+        if wanted != 0 {
+            bring_in(
+                Run::covering(
+                    wanted & !(PAGE_SIZE - 1),
+                    (wanted >> 1 & MOST_PAGES_WANTED) * PAGE_SIZE,
+                ),
+                wanted & 1 != 0,
+            );
+            self.words[PAGES_WANTED].store(0, Release);
+        }
     }
 
     /// The far addresses that have been touched, in order and in [`MAP_CELLS`] equal parts.

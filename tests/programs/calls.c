@@ -84,6 +84,31 @@ CASE(processes_and_clocks) {
   CHECK(!strcmp(copy, "mine"));
 }
 
+// As MPI ranks do. The first child has no far memory of its own.
+CASE(copies_between_processes) {
+  int ends[2];
+  char *p, last[8];
+  pid_t parent = getpid();
+  CHECK(!pipe(ends));
+  prctl(PR_SET_PTRACER, PR_SET_PTRACER_ANY);
+  pid_t early = fork();
+  if (!early) {
+    CHECK(read(ends[0], &p, sizeof p) == sizeof p);
+    CHECK(process_vm_readv(parent, &(struct iovec){last, 8}, 1, &(struct iovec){p, 8}, 1, 0) == 8);
+    _exit(*(uint64_t *)last != word_at(0, 1));
+  }
+  p = cool(big_map(1), BIG);
+  CHECK(write(ends[1], &p, sizeof p) == sizeof p && status_of(early) == 0 && !munmap(p + BIG - PAGE, PAGE));
+  IN_CHILD({
+    char *copy = big(2);
+    struct iovec halves[] = {{copy, 5}, {NULL, 0}, {copy + 5, BIG - 5}};
+    CHECK(process_vm_readv(parent, halves, 3, &(struct iovec){p, BIG}, 1, 0) == BIG - PAGE && holds(copy, 0, BIG - PAGE, 1));
+    CHECK(process_vm_readv(parent, halves, 1, &(struct iovec){p + BIG - PAGE, 5}, 1, 0) == -1 && errno == EFAULT);
+    CHECK(process_vm_writev(parent, &(struct iovec){filled(copy, 3), BIG}, 1, &(struct iovec){p, BIG / 2}, 1, 0) == BIG / 2);
+  });
+  CHECK(holds(p, 0, BIG / 2, 3) && holds(p, BIG / 2, BIG - PAGE, 1));
+}
+
 CASE(programs) {
   char *words[] = {TEXT("sh"), TEXT("-c"), TEXT("exit $CODE"), NULL}, *variables[] = {TEXT("CODE=7"), NULL};
   char **arguments = cold_copy(words, sizeof words), **environment = cold_copy(variables, sizeof variables);

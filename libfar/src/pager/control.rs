@@ -3,12 +3,12 @@
 use far_sys::lock::Mutex;
 use std::time::{Duration, Instant};
 
-use super::Pager;
 use super::entry::Flag;
 use super::events::GracePeriod;
 use super::fault::{FaultServer, NO_THREAD};
 use super::watch::Watchman;
-use far_sys::addr::Run;
+use super::{HoldList, Pager, may_be_far};
+use far_sys::addr::{PageNo, Run};
 use far_sys::futex::Bell;
 use far_sys::tasks::ExitWatch;
 use far_sys::uffd::Fault;
@@ -32,6 +32,7 @@ impl Pager {
     pub(super) fn control(&self, mut server: FaultServer) -> ! {
         let (mut maintained, mut watchman) = (Instant::now(), Watchman::new(self));
         let (mut grace_period, exit_watch) = (GracePeriod::default(), ExitWatch::open());
+        let mut lent = HoldList::default();
         loop {
             let heard = self.chores.listen();
             let work = self.errand.work.lock().take();
@@ -43,9 +44,19 @@ impl Pager {
             if !self.budget.is_paused() {
                 drop(self.try_fence());
                 self.swap.invalidate_retired(server.channel());
+                self.panel.answer(|run, write| {
+                    self.holds.release(&mut lent);
+                    self.holds.add(&mut lent, run);
+                    self.serve_all(
+                        &mut server,
+                        run.pages().filter(|&page| may_be_far(page.into())),
+                        write,
+                    );
+                });
                 if maintained.elapsed() >= CHORE_INTERVAL {
                     thread::stop_if_one_died();
                     exit_watch.check();
+                    self.holds.release(&mut lent);
                     grace_period.advance(self);
                     self.store.maintain();
                     watchman.make_rounds();
@@ -89,23 +100,32 @@ impl Pager {
 
     /// Serves the faults that accessing these registered runs would raise.
     pub fn bring_in(&'static self, runs: Vec<Run>, write: bool) {
-        const ATTEMPTS: usize = 3;
         self.call(move |server| {
-            for page in runs.into_iter().flat_map(Run::pages) {
-                for _ in (0..ATTEMPTS).take_while(|_| !self.is_ready(page, write)) {
-                    while self.table.peek(page).has(Flag::Busy) {
-                        std::thread::sleep(SPIN);
-                    }
-                    let fault = |protected| Fault { page, write, protected, thread: NO_THREAD };
-                    let entry = self.table.peek(page);
-                    if !entry.has(Flag::Resident) || entry.has(Flag::Lazy) {
-                        server.serve(fault(false));
-                    }
-                    if write && !self.table.peek(page).has(Flag::Dirty) {
-                        server.serve(fault(true));
-                    }
+            self.serve_all(server, runs.into_iter().flat_map(Run::pages), write)
+        });
+    }
+
+    fn serve_all(
+        &self,
+        server: &mut FaultServer,
+        pages: impl Iterator<Item = PageNo>,
+        write: bool,
+    ) {
+        const ATTEMPTS: usize = 3;
+        for page in pages {
+            for _ in (0..ATTEMPTS).take_while(|_| !self.is_ready(page, write)) {
+                while self.table.peek(page).has(Flag::Busy) {
+                    std::thread::sleep(SPIN);
+                }
+                let fault = |protected| Fault { page, write, protected, thread: NO_THREAD };
+                let entry = self.table.peek(page);
+                if !entry.has(Flag::Resident) || entry.has(Flag::Lazy) {
+                    server.serve(fault(false));
+                }
+                if write && !self.table.peek(page).has(Flag::Dirty) {
+                    server.serve(fault(true));
                 }
             }
-        });
+        }
     }
 }

@@ -17,7 +17,7 @@ unsafe extern "C" {
 const STREAM_BYTES: usize = 512;
 
 /// glibc's `setuid` waits until every thread has handled this signal.
-pub(crate) const SIGSETXID: u32 = 33;
+pub const SIGSETXID: u32 = 33;
 
 static THREAD_COUNT: AtomicPtr<AtomicI32> = AtomicPtr::new(std::ptr::null_mut());
 static STATIC_TLS_BYTES: AtomicUsize = AtomicUsize::new(0);

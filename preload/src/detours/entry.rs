@@ -109,7 +109,7 @@ unsafe extern "C-unwind" fn handle(number: i32, args: &Args, origin: Origin) -> 
     // SAFETY: the caller's, for both.
     let result = unsafe {
         match origin {
-            Origin::Ordinary => io::holding(number, args, move |args| raw::syscall(number, args)),
+            Origin::Ordinary => io::holding(number, args, move |args| raw::forward(number, args)),
             _ => handle_special(number, args, origin),
         }
     };

@@ -17,11 +17,12 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use far_sys::gate::Undisturbed;
 use far_sys::uffd::Uffd;
-use far_sys::{diag, glibc, thread};
+use far_sys::{diag, glibc, seccomp, thread};
 use libfar::pager::interception;
+use libfar::runtime::buffers::has_started;
 
 use crate::next::{self, Next};
-use crate::signals;
+use crate::{signals, start};
 use object::Object;
 
 const FIX: &str = "`far doctor` tells how to get full access";
@@ -36,7 +37,7 @@ pub fn begin() {
     interception::set_installer(install_if_needed);
     // liburing's calls are inline, and a ring has to be seen from its start.
     if !next::find(c"io_uring_queue_init").is_null() {
-        install_early();
+        let _ = install_if_needed();
     }
 }
 
@@ -47,9 +48,7 @@ pub fn are_installed() -> bool {
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn _dl_allocate_tls(control_block: usize) -> usize {
-    if !thread::is_inside() {
-        install_early();
-    }
+    install_early();
     // SAFETY: the caller's.
     unsafe { ALLOCATE_TLS.jump(control_block, 0) }
 }
@@ -58,8 +57,9 @@ unsafe extern "C" fn _dl_allocate_tls(control_block: usize) -> usize {
 /// memory would have been far.
 pub fn install_early() {
     static TRIED: AtomicBool = AtomicBool::new(false);
-    if !TRIED.swap(true, Relaxed) && !libfar::runtime::buffers::has_started() {
+    if !thread::is_inside() && !TRIED.swap(true, Relaxed) && !has_started() && !start::is_inert() {
         let _inside = Undisturbed::begin();
+        seccomp::probe_inherited(&[libc::SYS_userfaultfd]);
         let _ = install_if_needed();
     }
 }

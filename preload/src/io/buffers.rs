@@ -1,7 +1,6 @@
 //! Holds each kind of buffer that the table of system calls names.
 
 use far_sys::addr::{PAGE_SIZE, Run};
-use far_sys::raw::syscall;
 use far_syscalls::Access::{self, Read, Write};
 use far_syscalls::Buffer;
 use libfar::pager::may_be_far;
@@ -63,18 +62,6 @@ fn hold_less_common(buffer: Buffer, args: &Args, memory: &mut Memory) {
             _ => {}
         },
         Buffer::Vectors(_, access) => vectors(address, next(), access, memory),
-        Buffer::RemoteVectors(_, access) => {
-            // SAFETY: takes no arguments.
-            if unsafe { syscall(libc::SYS_getpid, []) } == Ok(count(args[0])) {
-                vectors(address, next(), access, memory);
-            } else {
-                memory.hold(
-                    address,
-                    count(next()).min(MAX_VECTORS) * size_of::<libc::iovec>(),
-                    Read,
-                );
-            }
-        }
         Buffer::Message(_, access) => message(address, access, memory),
         Buffer::Messages(_, access) => {
             const SIZE: usize = size_of::<libc::mmsghdr>();

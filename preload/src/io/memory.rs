@@ -60,11 +60,12 @@ fn find_readable(address: usize, bytes: usize) -> bool {
         })
 }
 
-/// The kernel copies a signal mask before it checks what to do with it, and filters allow this call.
+/// The kernel copies a signal mask before it checks what to do with it. Where a seccomp filter
+/// forbids the call, a bad pointer is taken for a good one.
 fn probe(page: PageNo) -> bool {
     // SAFETY: the first argument is invalid, so nothing changes.
     unsafe {
-        syscall(libc::SYS_rt_sigprocmask, [usize::MAX, page.address(), 0, 8]) == Err(Errno::EINVAL)
+        syscall(libc::SYS_rt_sigprocmask, [usize::MAX, page.address(), 0, 8]) != Err(Errno::EFAULT)
     }
 }
 

@@ -7,11 +7,10 @@
 mod aside;
 mod buffers;
 mod memory;
+mod remote;
 pub mod ring;
 mod transfer;
 mod vdso;
-
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 pub use aside::{Cancellation, aside};
 use far_sys::addr::Run;
@@ -39,13 +38,6 @@ static CALLS: [Call; NUMBER_LIMIT] = {
     calls
 };
 
-static FILTERED: AtomicBool = AtomicBool::new(false);
-
-/// Whether the program has a seccomp filter of its own, which may kill it for a call of ours.
-pub fn is_filtered() -> bool {
-    FILTERED.load(Relaxed)
-}
-
 /// Has `issue` make a system call that came through one of this library's functions.
 ///
 /// # Safety
@@ -56,7 +48,10 @@ pub unsafe fn by_number(
     args: Args,
     issue: impl Fn(Args) -> Outcome + Copy,
 ) -> Outcome {
-    if number == libc::SYS_io_uring_setup && !thread::is_inside() {
+    if matches!(
+        number,
+        libc::SYS_io_uring_setup | libc::SYS_process_vm_readv | libc::SYS_process_vm_writev
+    ) {
         aside(detours::install_early);
     }
     if detours::are_installed() || !can_fault(number, &args) {
@@ -76,11 +71,13 @@ pub unsafe fn holding(number: i64, args: &Args, issue: impl Fn(Args) -> Outcome 
     let call = CALLS.get(number as usize).unwrap_or(&Call::UNKNOWN);
     let memory = &mut Memory::new(args);
     let is_plain = thread::is_inside()
-        || if call.effect == Effect::Transfers {
-            transfer::hold_if_short(call, args, memory)
-        } else {
-            call.buffers().iter().for_each(|buffer| buffers::hold(buffer, args, memory));
-            call.effect == Effect::None
+        || match call.effect {
+            Effect::Transfers => transfer::hold_if_short(call, args, memory),
+            Effect::CopiesBetweenProcesses => false,
+            effect => {
+                call.buffers().iter().for_each(|buffer| buffers::hold(buffer, args, memory));
+                effect == Effect::None
+            }
         };
     // SAFETY: the caller's.
     let result = if is_plain {
@@ -155,13 +152,7 @@ unsafe fn with_effect(
             }
             issue(args)
         }
-        Effect::Filters => {
-            let installs = match number {
-                libc::SYS_prctl => args[0] as i32 == libc::PR_SET_SECCOMP,
-                _ => args[0] as u32 <= libc::SECCOMP_SET_MODE_FILTER,
-            };
-            issue(args).inspect(|_| _ = FILTERED.fetch_or(installs, Relaxed))
-        }
+        Effect::CopiesBetweenProcesses => remote::copy(number, args, memory, issue),
         Effect::UsesRing => ring::call(number, args, memory, issue),
         Effect::None | Effect::SwitchesStack => issue(args),
     }

@@ -106,7 +106,7 @@ fn can_split(number: i64, args: &Args, access: Access, total: usize) -> Option<b
     };
     // Another writer could get in between two pieces, so a write is whole if there is room.
     let is_worth_it = access == Write || total > budget_bytes() / 4;
-    if !is_plain || !is_worth_it || total > isize::MAX as usize || super::is_filtered() {
+    if !is_plain || !is_worth_it || total > isize::MAX as usize {
         return None;
     }
     // SAFETY: takes no pointers.

@@ -6,7 +6,8 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use far_sys::diag;
-use far_sys::raw::syscall;
+use far_sys::glibc::SIGSETXID;
+use far_sys::raw::{forward, syscall};
 use far_syscalls::Access;
 
 use super::delivery::trampoline;
@@ -57,7 +58,11 @@ impl Action {
     }
 
     /// What the kernel is to have instead. No signal may interrupt the moving of a frame.
-    fn wrapped(self) -> Self {
+    fn wrapped(self, signal: usize) -> Self {
+        // libc's own handler runs on any stack, and the runtime calls it from a handler of its own.
+        if signal as u32 == SIGSETXID {
+            return Self { flags: self.flags | ON_STACK, mask: usize::MAX, ..self };
+        }
         if self.handler <= libc::SIG_IGN
             || self.flags & SA_RESTORER == 0
             || Self::behind(self.restorer).is_some()
@@ -106,7 +111,8 @@ pub(super) fn wrap_all() {
         // SAFETY: the pointers are to an action, and the new one has the effect of the old.
         unsafe {
             let _ = syscall(libc::SYS_rt_sigaction, [signal, 0, &raw mut action as usize, 8]);
-            if let Some(wrapped) = Some(action.wrapped()).filter(|&wrapped| wrapped != action) {
+            if let Some(wrapped) = Some(action.wrapped(signal)).filter(|&wrapped| wrapped != action)
+            {
                 let _ =
                     syscall(libc::SYS_rt_sigaction, [signal, &raw const wrapped as usize, 0, 8]);
             }
@@ -119,12 +125,13 @@ pub(super) fn wrap_all() {
 /// # Safety
 /// As for the system call, whose buffers must be held.
 pub unsafe fn sigaction([signal, new, old, size, ..]: Args, memory: &mut Memory) -> Outcome {
-    let wrapped = memory.read(new).map(|words| aside(move || Action::from_words(words).wrapped()));
+    let wrapped =
+        memory.read(new).map(|words| aside(move || Action::from_words(words).wrapped(signal)));
     let new = wrapped.as_ref().map_or(new, |action| std::ptr::from_ref(action) as usize);
     memory.hold(new, size_of::<Action>(), Access::Read);
     // SAFETY: the caller's. If the call succeeds, the kernel has written an action at `old`.
     unsafe {
-        syscall(libc::SYS_rt_sigaction, [signal, new, old, size])?;
+        forward(libc::SYS_rt_sigaction, [signal, new, old, size])?;
         if let Some(old) = std::ptr::NonNull::new(old as *mut Action) {
             old.write_unaligned(old.read_unaligned().unwrapped());
         }

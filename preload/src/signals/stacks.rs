@@ -2,7 +2,7 @@
 
 use far_sys::addr::{PAGE_SIZE, PageNo, Run};
 use far_sys::mm;
-use far_sys::raw::syscall;
+use far_sys::raw::{forward, syscall};
 use nix::errno::Errno;
 
 use super::frame::{AUTODISARM, Stack};
@@ -32,10 +32,10 @@ fn stack_pointer() -> usize {
     pointer
 }
 
-/// Gives this thread its local stack, unless the program's filter might forbid that.
+/// Gives this thread its local stack, unless a seccomp filter forbids that.
 pub fn begin_thread() {
     let thread = this_thread();
-    if local_stack().is_some() || io::is_filtered() {
+    if local_stack().is_some() {
         return;
     }
     let anywhere = Run::new(PageNo(0), LOCAL_BYTES / PAGE_SIZE);
@@ -85,7 +85,7 @@ pub unsafe fn sigaltstack([new, old, ..]: Args, memory: &mut Memory) -> Outcome 
     if local_stack().is_none() {
         asked.inspect(|stack| io::pin(Run::covering(stack.start, stack.bytes)));
         // SAFETY: the caller's.
-        return unsafe { syscall(libc::SYS_sigaltstack, [new, old]) };
+        return unsafe { forward(libc::SYS_sigaltstack, [new, old]) };
     }
     let programs = &this_thread().programs_stack;
     let (before, is_in_use) = (programs.get(), programs.get().is_in_use(stack_pointer()));
@@ -110,7 +110,7 @@ pub unsafe fn sigaltstack([new, old, ..]: Args, memory: &mut Memory) -> Outcome 
         };
         // SAFETY: the caller's. The kernel finds out whether `old` can be written.
         unsafe {
-            syscall(libc::SYS_sigaltstack, [0, old])?;
+            forward(libc::SYS_sigaltstack, [0, old])?;
             (old as *mut Stack)
                 .write_unaligned(Stack { flags: before.flags & AUTODISARM | state, ..before });
         }

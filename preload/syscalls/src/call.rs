@@ -33,8 +33,6 @@ pub enum Buffer {
     Populated(Argument),
     /// As many `iovec`s as the next argument says, and what they point to.
     Vectors(Argument, Access),
-    /// The same in the process that argument 0 names, which may be the caller's.
-    RemoteVectors(Argument, Access),
     /// A `msghdr`, and what it points to.
     Message(Argument, Access),
     /// As many `mmsghdr`s as the next argument says.
@@ -59,7 +57,7 @@ impl Buffer {
         use Buffer::*;
         match self {
             Fixed(at, ..) | Bytes(at, ..) | Array(at, ..) | Bits(at, _) | Measured(at) => at,
-            Futex(at) | PageFlags(at) | Populated(at) | Vectors(at, _) | RemoteVectors(at, _) => at,
+            Futex(at) | PageFlags(at) | Populated(at) | Vectors(at, _) => at,
             Message(at, _) | Messages(at, _) | Strings(at) | Futexes(at) | Requests(at) => at,
             Control(at) | Opaque(at) | SizedOpaque(at) => at,
         }
@@ -105,8 +103,8 @@ pub enum Effect {
     Registers,
     /// It ends the thread.
     Exits,
-    /// It may install a seccomp filter.
-    Filters,
+    /// Its second list of vectors is in the process that argument 0 names.
+    CopiesBetweenProcesses,
     /// It is one of io_uring's, whose requests are in shared memory.
     UsesRing,
 }

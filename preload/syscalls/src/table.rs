@@ -79,8 +79,8 @@ table! {
     SYS_sendfile => [output(2)];
     SYS_splice SYS_copy_file_range => [output(1), output(3)];
     SYS_getrandom => [Bytes(0, Write, 1)];
-    SYS_process_vm_readv => [Vectors(1, Write), RemoteVectors(3, Read)];
-    SYS_process_vm_writev => [Vectors(1, Read), RemoteVectors(3, Write)];
+    SYS_process_vm_readv => [Vectors(1, Write), Vectors(3, Read)] CopiesBetweenProcesses;
+    SYS_process_vm_writev => [Vectors(1, Read), Vectors(3, Write)] CopiesBetweenProcesses;
 
     // Asynchronous I/O. A request of `io_submit` has copied or pinned its buffer when that returns.
     SYS_io_setup => [output(1)];
@@ -192,8 +192,8 @@ table! {
     SYS_futex_requeue => [Opaque(0)];
     SYS_set_robust_list SYS_set_tid_address SYS_rseq => [Fixed(0, Write, 32)] Registers;
     SYS_get_robust_list => [output(1), output(2)];
-    SYS_prctl => [page(1), Opaque(2), page(3), text(4)] Filters;
-    SYS_seccomp => [Opaque(2)] Filters;
+    SYS_prctl => [page(1), Opaque(2), page(3), text(4)];
+    SYS_seccomp => [Opaque(2)];
     SYS_ptrace => [input(2), Opaque(3)];
     SYS_kcmp => [input(4)];
     SYS_arch_prctl SYS_getrlimit SYS_getrusage SYS_sched_getparam SYS_sched_rr_get_interval => [output(1)];
