@@ -170,6 +170,9 @@ impl Panel {
         let wake = || unsafe {
             syscall(libc::SYS_tgkill, [process, thread, SIGSETXID].map(|it| it as usize))
         };
+        if process == std::process::id() {
+            return false;
+        }
         let mut is_posted = false;
         for round in 0usize.. {
             if is_posted && word.load(Acquire) != wanted {

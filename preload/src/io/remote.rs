@@ -3,6 +3,7 @@
 
 use far_sys::addr::Run;
 use far_sys::gate::Undisturbed;
+use far_sys::raw;
 use far_syscalls::Access::{Read, Write};
 use libfar::panel::Panel;
 use nix::errno::Errno;
@@ -60,6 +61,9 @@ pub fn copy(
             result => return result,
         }
     }
+    // SAFETY: signal 0 only checks that the thread is one of this process's.
+    let is_own =
+        unsafe { raw::syscall(libc::SYS_tgkill, [raw::process_id() as usize, process, 0]) }.is_ok();
     let (mut done, mut attempts, mut here, mut there) = (0, 0, [0, 0], [0, 0]);
     while done < total {
         let rest = |part: [usize; 2]| Some(part).filter(|&[_, bytes]| bytes > 0);
@@ -76,6 +80,9 @@ pub fn copy(
         memory.release();
         memory.hold(list, size_of_val(&piece), Read);
         memory.hold(here[0], bytes, access);
+        if is_own {
+            memory.hold(there[0], bytes, if access == Read { Write } else { Read });
+        }
         match issue([process, list, 1, list + size_of_val(&piece) / 2, 1, flags]) {
             Ok(moved @ 1..) => {
                 [here, there] =
@@ -84,6 +91,7 @@ pub fn copy(
             }
             Err(Errno::EFAULT)
                 if attempts < ATTEMPTS
+                    && !is_own
                     && ask(process as u32, Run::covering(there[0], bytes), access == Read) =>
             {
                 attempts += 1
