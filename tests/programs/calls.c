@@ -184,6 +184,17 @@ CASE(memory_outside_the_region) {
   CHECK(holds(p + MIB, 0, PAGE, 1));
 }
 
+// far merges its records of so many, and then takes the stacks of its own threads for far too.
+CASE(many_mappings_outside_the_region) {
+  char *above = mmap(NULL, 4 * BIG, PROT_NONE, MAP_SHARED | MAP_ANONYMOUS, -1, 0), *p = big(1);
+  char *below = mmap(NULL, 4 * BIG, PROT_NONE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
+  for (size_t i = 0; i <= 100; i++) {
+    char *place = i == 0 ? above : i == 100 ? below : (char *)((64 + i) << 30);
+    CHECK(mmap(place, 2 * MIB, RW, ANON | MAP_FIXED, -1, 0) == place);
+  }
+  IN_CHILD(CHECK(holds(p, 0, BIG, 1) && !pipe(OUT(int))));
+}
+
 #define FAULTS(call) CHECK((call) == -1 && errno == EFAULT)
 
 CASE(bad_pointers_give_efault) {

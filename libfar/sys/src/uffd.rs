@@ -34,8 +34,8 @@ pub const PRIVILEGE_FIX: &str = "sysctl vm.unprivileged_userfaultfd=1";
 pub enum UffdError {
     /// The system call is missing or filtered.
     #[error(
-        "userfaultfd is not available ({0}); in Docker, add --device /dev/userfaultfd or \
-         --cap-add SYS_PTRACE with --security-opt seccomp=unconfined; elsewhere, use a kernel \
+        "userfaultfd is not available ({0}); in Docker, add --device /dev/userfaultfd, or \
+         the profile from `far setup --print-seccomp` as --security-opt seccomp=FILE; elsewhere, use a kernel \
          built with CONFIG_USERFAULTFD"
     )]
     Refused(Errno),

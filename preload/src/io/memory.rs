@@ -36,6 +36,14 @@ pub fn this_thread() -> usize {
     control_block
 }
 
+/// That is local or pinned. The runtime's own threads pass it to the kernel before they can be told
+/// from the program's, and must not wait for the gate then, whose holder may be waiting for them.
+pub fn is_in_control_block(address: usize) -> bool {
+    /// glibc's `struct pthread`, which ends with the area for `rseq`.
+    const BYTES: usize = 2432;
+    address.wrapping_sub(this_thread()) < BYTES
+}
+
 /// Whether the kernel can read these bytes now.
 #[inline(always)]
 pub fn is_readable(address: usize, bytes: usize) -> bool {
@@ -94,7 +102,7 @@ impl Memory {
 
     fn hold_far(&mut self, address: usize, bytes: usize, access: Access) {
         let (run, write) = (Run::covering(address, bytes), access == Access::Write);
-        if address != 0 && !self.0.add(run, write) {
+        if address != 0 && !self.0.add(run, write) && !is_in_control_block(address) {
             aside(move || buffers::bring_in(run, write));
         }
     }

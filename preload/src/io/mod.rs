@@ -137,7 +137,9 @@ unsafe fn with_effect(
         // SAFETY: the caller's.
         Effect::SetsSignalStack => unsafe { signals::sigaltstack(args, memory) },
         Effect::Registers => {
-            if let [Buffer::Fixed(at, Access::Write, bytes)] = *call.buffers() {
+            if let [Buffer::Fixed(at, Access::Write, bytes)] = *call.buffers()
+                && !memory::is_in_control_block(arg(at))
+            {
                 pin(Run::covering(arg(at), bytes.into()));
             }
             // Each of glibc's threads does this first, while its signals are still blocked.

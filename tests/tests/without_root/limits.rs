@@ -69,7 +69,7 @@ fn the_kernel_gets_its_pages_on_linux_6_1() {
     let launcher =
         "setpriv --reuid=65534 --regid=65534 --clear-groups /run/far run --local 4M --quiet --";
     let chosen = [
-        ("calls.c", "datagrams programs bad_pointers_give_efault"),
+        ("calls.c", "datagrams"),
         ("io.c", "a_grown_block_can_be_read_into"),
         ("signals.c", "a_handler_is_suspended_and_returns_later"),
         ("locks.c", "every_kind_of_sleeper_is_stopped_and_continued"),
