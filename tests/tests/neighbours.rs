@@ -1,6 +1,7 @@
 //! far shares a process with other libraries, sanitizers and sandboxes, and says so when it cannot.
 
 use std::os::unix::process::ExitStatusExt;
+use std::path::PathBuf;
 use std::process::Command;
 
 use far_tests::{Cases, Job, Outcome, program, repository, run};
@@ -23,8 +24,13 @@ fn libraries_that_wrap_libc_or_go_round_us() {
     for name in &cases.names {
         run(Command::new(&cases.program).arg(name).envs(libraries.clone())).succeeded();
     }
-    let with_library = |job: Job, (name, path): &(&str, _)| job.env(name, path);
-    cases.pass_under(|| libraries.iter().fold(Job::new("--local 4M"), with_library));
+    let with_library = |job: Job, (name, path): &(&str, PathBuf)| {
+        let copy = job.provide(path);
+        job.env(name, copy)
+    };
+    for job in [Job::new, Job::unprivileged] {
+        cases.pass_under(|| libraries.iter().fold(job("--local 4M"), with_library));
+    }
 }
 
 #[test]

@@ -5,6 +5,7 @@ usage: cpython_results.py MODULE FILE
 import ctypes
 import mmap
 import os
+import socket
 import sys
 import unittest
 
@@ -32,6 +33,8 @@ def main() -> None:
     ballast.write(b"x" * len(ballast))
     assert is_mostly_absent(ballast) == ("EXPECT_PAGED" in os.environ)
 
+    # A network namespace does not confine VSOCK. Without this, its tests skip themselves.
+    del socket.IOCTL_VM_SOCKETS_GET_LOCAL_CID
     suite = unittest.defaultTestLoader.loadTestsFromName(f"test.{module}")
     result = unittest.TextTestRunner(resultclass=Result, verbosity=2).run(suite)
     assert isinstance(result, Result) and result.started and ballast[:].count(b"x") == len(ballast)

@@ -79,10 +79,10 @@ pub unsafe fn holding(number: i64, args: &Args, issue: impl Fn(Args) -> Outcome 
                 effect == Effect::None
             }
         };
-    // SAFETY: the caller's.
     let result = if is_plain {
         issue(*args)
     } else {
+        // SAFETY: the caller's.
         unsafe { with_effect(number, call, args, memory, issue) }
     };
     memory.release();

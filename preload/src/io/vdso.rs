@@ -1,8 +1,7 @@
 //! The clock functions. The vDSO leaves some clocks to a system call, and cannot be rewritten.
 
-use far_sys::addr::Run;
 use far_syscalls::Access::Write;
-use libfar::pager::may_be_far;
+use libfar::pager::is_in_hull;
 
 use super::Memory;
 use crate::detours;
@@ -26,10 +25,9 @@ unsafe fn call(next: &Next, first: usize, second: usize) -> usize {
         memory.release();
         result
     }
-    let is_far = |address| may_be_far(Run::covering(address, RESULT_BYTES));
     // SAFETY: the caller's.
     unsafe {
-        if detours::are_installed() && (is_far(first) || is_far(second)) {
+        if detours::are_installed() && (is_in_hull(first) || is_in_hull(second)) {
             call_holding(first, second, next)
         } else {
             next.jump(first, second)
