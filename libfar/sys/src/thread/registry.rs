@@ -101,8 +101,7 @@ pub fn stop_if_one_died() {
     let Some(dead) = all().find(died) else { return };
     if !NOTICED.swap(true, SeqCst) {
         diag::fatal(format_args!(
-            "the pager's thread {:?} was killed, probably by a seccomp filter; allow the calls \
-             that docs/compatibility.md lists",
+            "the pager's thread {:?} was killed, probably by a seccomp filter",
             dead.name
         ));
     }
