@@ -1,7 +1,7 @@
 //! The runtime's private descriptor table, which a program that closes or reuses every descriptor
 //! cannot reach, and the way from it into a forked child.
 
-use std::io::{IoSlice, IoSliceMut};
+use std::io::{self, IoSlice, IoSliceMut};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 
 use nix::errno::Errno;
@@ -11,6 +11,7 @@ use nix::sys::socket::{
     bind, getsockname, recvmsg, sendmsg, socket,
 };
 
+use crate::lock::Mutex;
 use crate::raw::{random_word, syscall};
 
 /// The most that one message may carry, by the kernel's rule.
@@ -50,6 +51,25 @@ pub fn go_private(parcel: Option<Label>) -> Result<Vec<OwnedFd>, Errno> {
     }
     // SAFETY: descriptor 3 is the copy made above.
     parcel.map_or(Ok(Vec::new()), |parcel| parcel.open(unsafe { own(3) }))
+}
+
+/// Runs `work`, and if it fails for want of descriptors runs it again with two more to spare. The
+/// program may have lowered its limit below what the private table holds. Only our threads may call.
+pub fn with_spare<T>(work: impl Fn() -> io::Result<T>) -> io::Result<T> {
+    static TURN: Mutex<()> = Mutex::new(());
+    work().or_else(|error| {
+        let _turn = (error.raw_os_error() == Some(libc::EMFILE))
+            .then(|| TURN.try_lock())
+            .flatten()
+            .ok_or(error)?;
+        // SAFETY: these are stand-ins, and the lowest free numbers get copies of the third again.
+        unsafe {
+            syscall(libc::SYS_close_range, [0, 1])?;
+            let result = work();
+            (0..2).for_each(|_| _ = syscall(libc::SYS_dup, [2]));
+            result
+        }
+    })
 }
 
 /// A descriptor for this process.

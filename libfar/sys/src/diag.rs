@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 use std::fs::{self, File, OpenOptions};
-use std::io::Write;
+use std::io::{self, Write};
 use std::os::unix::fs::OpenOptionsExt;
 
 use crate::{descriptors, raw, thread};
@@ -13,8 +13,8 @@ pub fn warn(message: impl Display) {
     if !thread::is_ours() {
         // Not `std::io::stderr`, whose lock a fork can leave held.
         write_to_stderr(&line);
-    } else if let Some(mut stderr) = programs_stderr() {
-        let _ = stderr.write_all(line.as_bytes());
+    } else {
+        let _ = descriptors::with_spare(|| programs_stderr()?.write_all(line.as_bytes()));
     }
 }
 
@@ -32,11 +32,11 @@ pub fn fatal(message: impl Display) -> ! {
 }
 
 /// Borrowed for each message. A kept copy would hold open a pipe that the program has closed.
-fn programs_stderr() -> Option<File> {
-    descriptors::copy_from_main_thread(libc::STDERR_FILENO).map(File::from).ok().or_else(|| {
+fn programs_stderr() -> io::Result<File> {
+    descriptors::copy_from_main_thread(libc::STDERR_FILENO).map(File::from).or_else(|errno| {
         let mut options = OpenOptions::new();
         options.append(true).custom_flags(libc::O_NOCTTY | libc::O_NONBLOCK);
-        let mut tasks = fs::read_dir("/proc/self/task").ok()?.flatten();
-        tasks.find_map(|task| options.open(task.path().join("fd/2")).ok())
+        let mut tasks = fs::read_dir("/proc/self/task")?.flatten();
+        tasks.find_map(|task| options.open(task.path().join("fd/2")).ok()).ok_or(errno.into())
     })
 }

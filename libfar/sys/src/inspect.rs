@@ -4,12 +4,13 @@ use std::fs::{self, File};
 use std::io::{self, PipeReader, PipeWriter, Read};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
+use std::path::Path;
 
 use nix::errno::Errno;
 
 use crate::addr::{PAGE_SIZE, Page, PageNo, Run};
 use crate::raw::{self, syscall};
-use crate::{kernel, mm};
+use crate::{descriptors, kernel, mm};
 
 /// What the kernel has at an address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -108,25 +109,33 @@ pub fn unshare(run: Run) -> bool {
     read_vectors(&first_bytes, &mut vec![0; run.len()])
 }
 
-/// Whether a device may be writing to the process's memory: something is pinned for the long term, a
-/// file is open for direct I/O, or there is no telling.
-pub fn may_have_transfers() -> bool {
-    fn field(text: &str, key: &str, radix: u32) -> Option<u64> {
-        let value = text.lines().find_map(|line| line.strip_prefix(key))?;
-        u64::from_str_radix(value.split_whitespace().next()?, radix).ok()
-    }
+fn field(path: impl AsRef<Path>, key: &str, radix: u32) -> io::Result<u64> {
+    let text = String::from_utf8_lossy(&fs::read(path)?).into_owned();
+    let value = text.lines().find_map(|line| line.strip_prefix(key)?.split_whitespace().next());
+    value
+        .and_then(|it| u64::from_str_radix(it, radix).ok())
+        .ok_or(io::ErrorKind::InvalidData.into())
+}
+
+/// Whether the program has a file open for direct I/O, or there is no telling.
+pub fn may_use_direct_io() -> bool {
     let look = || {
-        let status = fs::read("/proc/self/status").ok()?;
-        let status = String::from_utf8_lossy(&status);
-        let is_direct = |entry: fs::DirEntry| {
-            let flags =
-                fs::read_to_string(entry.path()).ok().and_then(|it| field(&it, "flags:", 8));
-            flags.is_some_and(|flags| flags & libc::O_DIRECT as u64 != 0)
-        };
-        let is_pinning = field(&status, "VmPin:", 10)? > 0;
-        Some(is_pinning || fs::read_dir("/proc/self/fdinfo").ok()?.flatten().any(is_direct))
+        for entry in fs::read_dir("/proc/self/fdinfo")? {
+            match field(entry?.path(), "flags:", 8) {
+                Ok(flags) if flags & libc::O_DIRECT as u64 != 0 => return Ok(true),
+                Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),
+                _ => {}
+            }
+        }
+        Ok(false)
     };
-    look().unwrap_or(true)
+    descriptors::with_spare(look).unwrap_or(true)
+}
+
+/// Whether a device may be writing to the process's memory, by that or through a long-term pin.
+pub fn may_have_transfers() -> bool {
+    let pinned = descriptors::with_spare(|| field("/proc/self/status", "VmPin:", 10));
+    !pinned.is_ok_and(|kib| kib == 0) || may_use_direct_io()
 }
 
 /// A pipe, as a way to hold references to pages. The kernel frees no page that is referenced, and the

@@ -23,19 +23,31 @@ pub fn merges_pages() -> bool {
 
 /// Whether `UFFDIO_MOVE` copes with a page in the swap cache. Where it does not, the kernel crashes.
 pub fn moves_swapped_pages() -> bool {
+    has_swap_cache_fixes(version())
+}
+
+/// Whether reclaim may unmap a page in the midst of direct I/O, which pins pages only since Linux 6.5.
+pub fn swaps_during_direct_io() -> bool {
+    version() < [6, 5, 0]
+}
+
+fn version() -> [u32; 3] {
     let mut names = MaybeUninit::<libc::utsname>::zeroed();
     // SAFETY: the kernel fills in a `utsname`, and zeros are one too.
     let release = unsafe {
         let _ = syscall(libc::SYS_uname, [names.as_mut_ptr() as usize]);
         names.assume_init().release.map(|byte| byte as u8)
     };
-    has_swap_cache_fixes(&String::from_utf8_lossy(&release))
+    parse(&String::from_utf8_lossy(&release))
+}
+
+fn parse(release: &str) -> [u32; 3] {
+    let mut numbers = release.split(|it: char| !it.is_ascii_digit()).map(str::parse);
+    [(); 3].map(|()| numbers.next().and_then(Result::ok).unwrap_or(0))
 }
 
 /// The last of them came with Linux 6.16. Only one older series is still maintained.
-fn has_swap_cache_fixes(release: &str) -> bool {
-    let mut numbers = release.split(|it: char| !it.is_ascii_digit()).map(str::parse::<u32>);
-    let version = [(); 3].map(|()| numbers.next().and_then(Result::ok).unwrap_or(0));
+fn has_swap_cache_fixes(version: [u32; 3]) -> bool {
     version >= [6, 16, 0] || ([6, 12, 37]..[6, 13, 0]).contains(&version)
 }
 
@@ -47,7 +59,7 @@ mod tests {
     fn only_kernels_with_the_fixes_may_move_swapped_pages() {
         let fixed = ["6.12.107+deb12-amd64", "6.16.0", "6.18.44-x", "7.0-rc1"];
         let broken = ["6.8.0-51-generic", "6.12.0-55.el10", "6.12.36", "6.14.11", ""];
-        assert!(fixed.into_iter().all(has_swap_cache_fixes));
-        assert!(!broken.into_iter().any(has_swap_cache_fixes));
+        assert!(fixed.map(parse).into_iter().all(has_swap_cache_fixes));
+        assert!(!broken.map(parse).into_iter().any(has_swap_cache_fixes));
     }
 }

@@ -18,10 +18,10 @@ use std::slice;
 
 use far_config::Bytes;
 use far_sys::addr::{Page, PageNo, Run};
-use far_sys::diag;
 use far_sys::inspect::{self, PageRefs, Presence};
 use far_sys::mapping::Mapping;
 use far_sys::mm::{self, Hint};
+use far_sys::{diag, kernel};
 use nix::errno::Errno;
 
 use super::write_back::Writer;
@@ -201,13 +201,16 @@ impl InPlace {
         may
     }
 
-    /// `MADV_FREE` drops a page that the kernel has begun to swap out, even one that is pinned.
+    /// `MADV_FREE` drops a page that the kernel has begun to swap out. Its bytes are safe, through the
+    /// reference, but a transfer that is still under way would be lost.
     fn check_still_mapped(&self, claims: &mut [Claim]) {
         let mut dropped = None;
         self.inspect(claims, |claim, presence| {
             dropped = dropped.or(presence.is_gone().then_some(claim.page))
         });
-        if let Some(page) = dropped.filter(|_| inspect::may_have_transfers()) {
+        if let Some(page) =
+            dropped.filter(|_| kernel::swaps_during_direct_io() && inspect::may_use_direct_io())
+        {
             diag::fatal(format_args!(
                 "the kernel swapped out the page at {page:?} in the instant of its eviction, and a \
                  device may have been writing to it; turn swap off for this job"
