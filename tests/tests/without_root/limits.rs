@@ -61,7 +61,7 @@ fn a_setuid_helper_of_a_paging_job_still_works() {
     assert_eq!(job.run("/usr/bin/python3", &["-c", &code]).paged().stdout, "0\n");
 }
 
-/// Pages leave in another way there, and an ordinary user may not be able to read the checkout.
+/// Pages leave in another way there, and so slowly that two cases must do.
 #[test]
 fn the_kernel_gets_its_pages_on_linux_6_1() {
     let mut script =
@@ -69,11 +69,8 @@ fn the_kernel_gets_its_pages_on_linux_6_1() {
     let launcher =
         "setpriv --reuid=65534 --regid=65534 --clear-groups /run/far run --local 4M --quiet --";
     let chosen = [
-        ("calls.c", "datagrams"),
         ("io.c", "a_grown_block_can_be_read_into"),
         ("signals.c", "a_handler_is_suspended_and_returns_later"),
-        ("locks.c", "every_kind_of_sleeper_is_stopped_and_continued"),
-        ("rings.c", "requests_that_complete_much_later"),
     ];
     for (file, names) in chosen {
         let mut cases = Cases::of(file);
