@@ -1,6 +1,8 @@
 //! The `far` command. Each subcommand has a module of its own.
 
 mod doctor;
+mod drain;
+mod keys;
 mod library;
 mod limit;
 mod manual;
@@ -43,6 +45,10 @@ enum Command {
     Serve(serve::Args),
     /// Show how full a memory node is, and who uses it
     Status(status::Args),
+    /// Have jobs move their pages off a memory node, so that it can be stopped
+    Drain(drain::Args),
+    /// List the jobs that have keys in Redis, or clear one
+    Keys(keys::Args),
     /// Compare policies and budgets on a recorded trace
     Replay(replay::Args),
     /// Print a completion script for a shell
@@ -72,6 +78,8 @@ fn main() -> ExitCode {
         Command::Limit(args) => limit::main(args),
         Command::Serve(args) => serve::main(args),
         Command::Status(args) => status::main(args),
+        Command::Drain(args) => drain::main(args),
+        Command::Keys(args) => keys::main(args),
         Command::Replay(args) => replay::main(args),
         Command::Completions(args) => manual::completions(args, Cli::command()),
         Command::ManPages(args) => manual::man_pages(args, Cli::command()),

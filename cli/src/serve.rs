@@ -3,7 +3,7 @@
 use std::process::ExitCode;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result};
 use far_config::{self as config, HostPort, NodeUrl, Size};
 use far_node::{Node, Settings};
 use nix::sys::signal::{SigSet, Signal};
@@ -40,7 +40,7 @@ pub struct Args {
 
 pub fn main(args: Args) -> Result<ExitCode> {
     let Args { listen, size, quota, key, grace, allow_one_sided, metrics, log } = args;
-    let (size, key) = (size.resolve(), key.config()?.key().map_err(|reason| anyhow!(reason))?);
+    let (size, key) = (size.resolve(), key.config()?.key()?);
     let quota = quota.map(|quota| quota.of(|| size));
     let logger = tracing_subscriber::fmt().with_writer(std::io::stderr).with_max_level(log);
     // A log that nobody reads any more must not end the jobs that depend on this node.

@@ -34,6 +34,6 @@ impl KeyFlag {
 impl ClientFlags {
     pub fn config(self) -> Result<Config> {
         let config = self.key.config()?;
-        Ok(Config { timeout: self.timeout.unwrap_or(config.timeout), ..config })
+        Ok(Config { timeout: self.timeout.or(Some(config.contact_timeout())), ..config })
     }
 }

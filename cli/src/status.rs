@@ -36,6 +36,7 @@ fn table(status: &Status) -> String {
         format!("quota       {}", quota_pages.map_or("none".into(), size)),
         format!("clients     {}", clients.len()),
     ];
+    lines.extend(status.draining.then(|| "draining    yes".into()));
     let row = |[id, pages, used, pid, mode, peer, program]: [&str; 7]| {
         format!("{id:>4} {pages:>10} {used:>10} {pid:>8}  {mode:<14} {peer:<15} {program}")
     };

@@ -8,9 +8,11 @@ use std::time::Duration;
 
 use crate::PoolManager;
 use far_remote::odrp::ClientId;
-use far_remote::wire::{ClientStatus, Identity, Mode, Ticket};
+use far_remote::wire::{Attach, ClientStatus, Identity, Mode, Ticket};
 use far_store::connection::Connection;
 use far_verbs::Registration;
+
+use crate::error::Rejection;
 
 /// The channel number of the control connection. Data channels have the others.
 pub(crate) const CONTROL: u32 = 0;
@@ -31,6 +33,8 @@ pub(crate) struct History {
 #[derive(Default)]
 struct ChannelState {
     connection: Option<Arc<Connection>>,
+    /// Whether we have ended that connection ourselves.
+    evicted: bool,
     history: History,
 }
 
@@ -39,9 +43,11 @@ struct Channels {
     all: BTreeMap<u32, ChannelState>,
     /// Counts the control connections that have attached.
     resumptions: u64,
-    /// Its parent says that it will not be back.
+    /// It is known to have ended.
     dead: bool,
     closed: bool,
+    /// It has opened [`Attach::EXIT_WATCH`], as older clients do not.
+    reports_exit: bool,
 }
 
 impl Channels {
@@ -52,7 +58,8 @@ impl Channels {
 
 impl ChannelState {
     /// Returns whether there was anyone to evict.
-    fn evict(&self) -> bool {
+    fn evict(&mut self) -> bool {
+        self.evicted = self.connection.is_some();
         self.connection
             .as_ref()
             .map(|connection| connection.socket().shutdown(Shutdown::Both))
@@ -97,11 +104,6 @@ impl Client {
         }
     }
 
-    /// What a client that comes too late is told.
-    pub(crate) fn gone() -> String {
-        "it no longer has our pages: it was restarted, or we were cut off for longer than its --grace".into()
-    }
-
     pub(crate) fn id(&self) -> ClientId {
         self.ticket.client
     }
@@ -123,21 +125,20 @@ impl Client {
         self: &Arc<Self>,
         number: u32,
         connection: &Arc<Connection>,
-    ) -> Result<Attachment, String> {
+    ) -> Result<Attachment, Rejection> {
         let mut channels = self.channels.lock();
-        while channels.all.get(&number).is_some_and(ChannelState::evict) {
+        while channels.all.get_mut(&number).is_some_and(ChannelState::evict) {
             self.changed.wait(&mut channels);
         }
         if channels.closed {
-            return Err(Self::gone());
+            return Err(Rejection::Gone);
         }
         if channels.all.len() >= MAX_CHANNELS && !channels.all.contains_key(&number) {
             let vacant = channels.all.keys().copied().find(|&old| !channels.is_taken(old));
-            channels
-                .all
-                .remove(&vacant.ok_or(format!("a client may have {MAX_CHANNELS} connections"))?);
+            channels.all.remove(&vacant.ok_or(Rejection::TooManyConnections(MAX_CHANNELS))?);
         }
         channels.resumptions += u64::from(number == CONTROL);
+        channels.reports_exit |= number == Attach::EXIT_WATCH;
         self.changed.notify_all();
         let channel = channels.all.entry(number).or_default();
         channel.connection = Some(connection.clone());
@@ -147,8 +148,14 @@ impl Client {
 
     /// Cuts its grace period short.
     pub(crate) fn mark_exited(&self) {
-        self.channels.lock().dead = true;
+        let mut channels = self.channels.lock();
+        channels.dead = true;
+        channels.all.get_mut(&CONTROL).map(ChannelState::evict);
         self.changed.notify_all();
+    }
+
+    pub(crate) fn reports_exit(&self) -> bool {
+        self.channels.lock().reports_exit
     }
 
     pub(crate) fn status(&self, manager: &PoolManager) -> ClientStatus {
@@ -168,6 +175,11 @@ impl Client {
 }
 
 impl Attachment {
+    /// Whether it was the node that ended this connection.
+    pub(crate) fn is_evicted(&self) -> bool {
+        self.client.channels.lock().all[&self.number].evicted
+    }
+
     /// Gives up the control channel. Unless another connection takes it within `grace`, ends all
     /// the client's connections, waits for their threads to leave, and returns true.
     pub(crate) fn close_unless_resumed(self, grace: Duration) -> bool {
@@ -180,7 +192,7 @@ impl Attachment {
             return false;
         }
         channels.closed = true;
-        while channels.all.values().filter(|channel| channel.evict()).count() > 0 {
+        while channels.all.values_mut().map(ChannelState::evict).filter(|&it| it).count() > 0 {
             client.changed.wait(&mut channels);
         }
         true
@@ -189,7 +201,8 @@ impl Attachment {
 
 impl Drop for Attachment {
     fn drop(&mut self) {
-        let channel = ChannelState { connection: None, history: std::mem::take(&mut self.history) };
+        let channel =
+            ChannelState { history: std::mem::take(&mut self.history), ..Default::default() };
         self.client.channels.lock().all.insert(self.number, channel);
         self.client.changed.notify_all();
     }

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use far_remote::wire::handshake::Handshake;
@@ -13,6 +14,7 @@ use tracing::{debug, info, warn};
 
 use crate::accept::Permit;
 use crate::client::{Attachment, CONTROL, Client};
+use crate::error::Rejection;
 use crate::state::State;
 use crate::{channel, control, rdma};
 
@@ -38,14 +40,17 @@ pub(crate) fn serve(
     drop(permit);
     match greeted {
         Ok((mut connection, handshake, intent)) => {
-            if !matches!(intent, Intent::Status) {
+            if !matches!(intent, Intent::Status | Intent::Drain(_)) {
                 connection.limit = Limit::None;
             }
             let accepted =
                 Accepted { state, device, connection: Arc::new(connection), handshake, peer: name };
             if let Err(reason) = accepted.grant(intent) {
-                warn!(peer = name, "refused a connection: {reason}");
-                let _ = accepted.answer(&Answer::Refused(reason));
+                // Jobs keep asking whether a drained node is back.
+                if !matches!(reason, Rejection::Draining) {
+                    warn!(peer = name, "refused a connection: {reason}");
+                }
+                let _ = accepted.answer(&Answer::Refused(reason.to_string()));
             }
         }
         Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
@@ -70,7 +75,7 @@ impl Accepted<'_> {
         self.handshake.answer(&self.connection, answer)
     }
 
-    fn grant(&self, intent: Intent) -> Result<(), String> {
+    fn grant(&self, intent: Intent) -> Result<(), Rejection> {
         let Self { state, connection, .. } = self;
         match intent {
             Intent::Open(identity) => {
@@ -88,11 +93,20 @@ impl Accepted<'_> {
             }
             Intent::Attach(attach) => self.attach(attach)?,
             Intent::Status => drop(self.answer(&Answer::Status(state.status()))),
+            Intent::Drain(draining) => {
+                state.draining.store(draining, Relaxed);
+                info!(
+                    peer = self.peer,
+                    "{}",
+                    if draining { "draining" } else { "no longer draining" }
+                );
+                let _ = self.answer(&Answer::Status(state.status()));
+            }
         }
         Ok(())
     }
 
-    fn check(&self, mode: Mode) -> Result<(), String> {
+    fn check(&self, mode: Mode) -> Result<(), Rejection> {
         let is_one_sided = |device| {
             self.state
                 .one_sided
@@ -100,25 +114,26 @@ impl Accepted<'_> {
                 .is_some_and(|one_sided| Arc::ptr_eq(&one_sided.device, device))
         };
         match (mode, self.device) {
-            (Mode::RdmaChain | Mode::RdmaOneSided, None) => Err("that port is for tcp://; use that, or have it --listen on rdma://".into()),
+            _ if self.state.draining.load(Relaxed) => Err(Rejection::Draining),
+            (Mode::RdmaChain | Mode::RdmaOneSided, None) => Err(Rejection::NoDevice),
             (Mode::RdmaOneSided, Some(device)) if !is_one_sided(device) => {
-                Err("it takes no one-sided clients there; start it with --allow-one-sided, or use ?mode=chain".into())
+                Err(Rejection::NotOneSided)
             }
             _ => Ok(()),
         }
     }
 
-    fn attach(&self, attach: Attach) -> Result<(), String> {
+    fn attach(&self, attach: Attach) -> Result<(), Rejection> {
         let (Self { state, connection, .. }, Attach { ticket, channel, first_frame, rdma }) =
             (self, attach);
         if [CONTROL, FORKING].contains(&channel) {
-            return Err("no such channel".into());
+            return Err(Rejection::NoSuchChannel);
         }
         let mut attachment = state.find(ticket)?.attach(channel, connection)?;
         if attachment.history.next_frame.wrapping_sub(first_frame) as usize
             > attachment.history.replies.len()
         {
-            return Err("it has forgotten a channel that was away too long".into());
+            return Err(Rejection::ChannelForgotten);
         }
         // It fails only on `shm:`, which needs none.
         let _ = connection.socket().set_tcp_keepalive(&IDLE_KEEPALIVE);
@@ -128,6 +143,9 @@ impl Accepted<'_> {
             self.answer(&Answer::Attached(peer))
         };
         let Err(end) = match (rdma, self.device) {
+            _ if channel == Attach::EXIT_WATCH => {
+                accept(None).and_then(|()| control::watch_exit(&attachment, connection))
+            }
             (None, _) => accept(None)
                 .and_then(|()| channel::serve_stream(state, &mut attachment, connection)),
             (Some(offer), Some(device)) => {
@@ -135,13 +153,13 @@ impl Accepted<'_> {
                     accept(Some(peer))
                 })
             }
-            (Some(_), None) => return Err("that port has no RDMA device".into()),
+            (Some(_), None) => return Err(Rejection::NoDevice),
         };
         debug!(id = ticket.client.0, channel, "a channel ended: {end}");
-        if accepted { Ok(()) } else { Err(format!("on the node, {end}")) }
+        if accepted { Ok(()) } else { Err(end.into()) }
     }
 
-    fn fork(&self, parent: Ticket) -> Result<Attachment, String> {
+    fn fork(&self, parent: Ticket) -> Result<Attachment, Rejection> {
         let parent: Arc<Client> = self.state.find(parent)?;
         let _not_reclaimed_meanwhile = parent.attach(FORKING, &self.connection)?;
         let identity = parent.identity.lock().clone();

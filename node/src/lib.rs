@@ -11,6 +11,7 @@ mod channel;
 mod client;
 mod connection;
 mod control;
+mod error;
 mod listener;
 mod manager;
 mod metrics;
@@ -26,6 +27,7 @@ use far_config::{Bytes, HostPort, Key, NodeUrl};
 use far_remote::wire::Status;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
+pub use error::StartError;
 use listener::Listener;
 pub use manager::PoolManager;
 use state::State;
@@ -50,8 +52,8 @@ pub struct Settings {
 }
 
 impl Settings {
-    /// The default for [`Settings::grace`].
-    pub const GRACE: Duration = Duration::from_secs(3);
+    /// The default for [`Settings::grace`]. It outlasts a client's default timeout.
+    pub const GRACE: Duration = Duration::from_secs(120);
 
     /// The defaults.
     pub fn new(listen: Vec<NodeUrl>, size: Bytes) -> Self {
@@ -66,11 +68,6 @@ impl Settings {
         }
     }
 }
-
-/// Why a node cannot start, as a sentence that names the fix.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct StartError(String);
 
 /// A running node. Its threads serve until the process ends.
 pub struct Node {

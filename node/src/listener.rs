@@ -31,18 +31,16 @@ impl Listener {
     pub(crate) fn bind(url: &NodeUrl, settings: &Settings) -> Result<Self, StartError> {
         let (mut bound, mut device) = (url.clone(), None);
         let socket = match &mut bound {
-            NodeUrl::Shm(path) => bind_unix(path).map_err(|error| cannot_listen(url, &error))?,
+            NodeUrl::Shm(path) => bind_unix(path).map_err(|error| cannot_listen(url, error))?,
             NodeUrl::Tcp(place) | NodeUrl::Rdma(place, _) => {
-                let address = resolve(place).map_err(|error| cannot_listen(url, &error))?;
+                let address = resolve(place).map_err(|error| cannot_listen(url, error))?;
                 if !address.ip().to_canonical().is_loopback() && settings.key.is_none() {
-                    return Err(StartError(format!(
-                        "will not listen beyond loopback, on {url}, without a key; give one in FAR_KEY or --key-file"
-                    )));
+                    return Err(StartError::NoKey(url.clone()));
                 }
                 let (socket, address) =
-                    bind_tcp(address).map_err(|error| cannot_listen(url, &error))?;
+                    bind_tcp(address).map_err(|error| cannot_listen(url, error))?;
                 if let NodeUrl::Rdma(_, options) = url {
-                    let failed = |error| StartError(format!("cannot listen on {url}: {error}"));
+                    let failed = |error| StartError::Device(url.clone(), error);
                     let open = Device::open(address.ip(), options).map_err(failed)?;
                     info!("{url} uses {open}");
                     device = Some(open);
@@ -70,17 +68,8 @@ impl Listener {
     }
 }
 
-pub(crate) fn cannot_listen(place: &dyn std::fmt::Display, error: &io::Error) -> StartError {
-    let fix = match error.kind() {
-        ErrorKind::AddrInUse => "stop what uses it, or choose another",
-        ErrorKind::AddrNotAvailable => "give an address of this machine",
-        ErrorKind::PermissionDenied => {
-            "choose a port above 1023, or a directory that you may write"
-        }
-        ErrorKind::NotFound => "make its directory first",
-        _ => "choose another",
-    };
-    StartError(format!("cannot listen on {place}: {error}; {fix}"))
+pub(crate) fn cannot_listen(place: &dyn std::fmt::Display, cause: io::Error) -> StartError {
+    StartError::Listen { place: place.to_string(), cause }
 }
 
 /// Prefers IPv4, which is where a client that is given `localhost` or `127.0.0.1` will look.

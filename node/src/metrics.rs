@@ -19,7 +19,7 @@ const SCRAPE_TIME: Duration = Duration::from_secs(5);
 
 pub(crate) fn bind(place: &HostPort) -> Result<(Socket, SocketAddr), StartError> {
     let bound = listener::resolve(place).and_then(listener::bind_tcp);
-    bound.map_err(|error| listener::cannot_listen(place, &error))
+    bound.map_err(|error| listener::cannot_listen(place, error))
 }
 
 pub(crate) fn serve((socket, address): (Socket, SocketAddr), state: Arc<State>) -> SocketAddr {

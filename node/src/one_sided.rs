@@ -44,7 +44,7 @@ impl Verbs for Loopback {
     }
 
     fn run(&mut self, verbs: &[Verb]) -> Result<(), StoreError> {
-        let limit = Limit::Silence(TIMEOUT, Arc::default());
+        let limit = Limit::Silence(TIMEOUT);
         // A queue pair that has failed once fails for ever.
         let done = self.queue.run(&self.buffer, verbs, &limit, None).or_else(|_| {
             self.queue = connect_to_itself(&self.device, self.free_list)?;

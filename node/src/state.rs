@@ -3,7 +3,7 @@
 use parking_lot::Mutex;
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use crate::PoolManager;
@@ -19,6 +19,7 @@ use nix::sys::time::TimeValLike;
 use tracing::error;
 
 use crate::client::Client;
+use crate::error::Rejection;
 use crate::one_sided::{Demand, OneSidedPool};
 use crate::{Settings, StartError};
 
@@ -37,6 +38,7 @@ pub(crate) struct State {
     /// There if one-sided clients are allowed.
     pub one_sided: Option<OneSidedPool>,
     pub counters: Counters,
+    pub draining: AtomicBool,
     id: [u8; 16],
     clients: Mutex<BTreeMap<ClientId, Arc<Client>>>,
 }
@@ -47,38 +49,27 @@ impl State {
         let (least, most) =
             (Bytes(PAGE_SIZE as u64), available.min(Bytes::of_pages(Geometry::MAX_PAGES)));
         if !(least..=most).contains(&size) {
-            return Err(StartError(format!(
-                "cannot lend {size}; give a --size from {least} to {most}, which is what this machine can spare"
-            )));
+            return Err(StartError::Size { size, most });
+        } else if settings.quota.is_some_and(|quota| quota < least) {
+            return Err(StartError::Quota);
         }
-        if settings.quota.is_some_and(|quota| quota < least) {
-            return Err(StartError(format!(
-                "that quota holds no page; give a --quota of at least {least}"
-            )));
-        }
-        let manager = PoolManager::create(Geometry { pages: size.pages() }).map_err(|errno| {
-            let fix =
-                "lower --size, or lift the limits on file size and address space (ulimit -f, -v)";
-            StartError(format!("cannot make a pool of {size}: {errno}; {fix}"))
-        })?;
+        let manager = PoolManager::create(Geometry { pages: size.pages() })
+            .map_err(|errno| StartError::Pool(size, errno))?;
         let one_sided = match (settings.allow_one_sided, device) {
             (false, _) => None,
-            (true, None) => {
-                return Err(StartError("--allow-one-sided needs --listen rdma://ADDR:PORT".into()));
-            }
+            (true, None) => return Err(StartError::OneSidedWithoutRdma),
             (true, Some(device)) => {
-                Some(OneSidedPool::new(device, manager.pool()).map_err(|error| {
-                    StartError(format!("cannot open the pool to one-sided clients: {error}"))
-                })?)
+                Some(OneSidedPool::new(device, manager.pool()).map_err(StartError::OneSided)?)
             }
         };
-        let id = raw::random().map_err(|error| StartError(error.to_string()))?;
+        let id = raw::random().map_err(StartError::Random)?;
         Ok(Self {
             id,
             settings,
             manager,
             one_sided,
             counters: Counters::default(),
+            draining: false.into(),
             clients: Mutex::default(),
         })
     }
@@ -93,20 +84,19 @@ impl State {
     }
 
     /// Makes a client with empty tables.
-    pub(crate) fn admit(&self, identity: Identity, peer: String) -> Result<Arc<Client>, String> {
-        let secret = raw::random().map_err(|error| error.to_string())?;
+    pub(crate) fn admit(&self, identity: Identity, peer: String) -> Result<Arc<Client>, Rejection> {
+        let secret = raw::random().map_err(std::io::Error::from)?;
         let mut clients = self.clients.lock();
         let id = (0..MAX_CLIENTS as u16).map(ClientId).find(|id| !clients.contains_key(id));
-        let id =
-            id.ok_or_else(|| format!("it has {MAX_CLIENTS} clients already; use another node"))?;
+        let id = id.ok_or(Rejection::TooManyClients)?;
         let client = Arc::new(Client::new(Ticket { client: id, secret }, identity, peer));
         clients.insert(id, client.clone());
         Ok(client)
     }
 
-    pub(crate) fn find(&self, ticket: Ticket) -> Result<Arc<Client>, String> {
+    pub(crate) fn find(&self, ticket: Ticket) -> Result<Arc<Client>, Rejection> {
         let client = self.clients.lock().get(&ticket.client).cloned();
-        client.filter(|client| client.ticket == ticket).ok_or_else(Client::gone)
+        client.filter(|client| client.ticket == ticket).ok_or(Rejection::Gone)
     }
 
     /// Takes back the pages of a client that has been closed.
@@ -171,6 +161,7 @@ impl State {
             requests: requests.map(|(name, count)| (name.into(), count.load(Relaxed))).collect(),
             refusals: refusals.load(Relaxed),
             cpu_seconds: microseconds as f64 / 1e6,
+            draining: self.draining.load(Relaxed),
             clients,
         }
     }

@@ -1,6 +1,6 @@
 //! Benchmarks of the stores. Each compares things that it measures in the same run.
 
-mod checksums;
+mod protection;
 mod transport;
 mod utilisation;
 
@@ -20,6 +20,8 @@ enum Part {
     Utilisation,
     /// What checking pages costs a scan
     Checksums,
+    /// What encrypting them costs it
+    Encryption,
     #[command(hide = true)]
     Scan,
 }
@@ -28,10 +30,12 @@ pub fn main(args: &Args) -> Result<()> {
     match args.part {
         Some(Part::Transport) => transport::main(),
         Some(Part::Utilisation) => utilisation::main(),
-        Some(Part::Checksums) => checksums::main(),
-        Some(Part::Scan) => checksums::scan(),
+        Some(Part::Checksums) => protection::main("--checksums"),
+        Some(Part::Encryption) => protection::main("--encrypt"),
+        Some(Part::Scan) => protection::scan(),
         None => {
-            transport::main().and_then(|()| utilisation::main()).and_then(|()| checksums::main())
+            transport::main().and_then(|()| utilisation::main())?;
+            ["--checksums", "--encrypt"].into_iter().try_for_each(protection::main)
         }
     }
 }

@@ -22,6 +22,8 @@ impl Flags {
             ("FAR_LOCAL", Some(config.budget().0.to_string().into())),
             ("FAR_STORE", Some(StoreUrl::spell_list(config.stores()).into())),
             ("FAR_KEY_FILE", config.key_file.clone().map(OsString::from)),
+            ("FAR_TLS_CERT", config.tls_cert.clone().map(OsString::from)),
+            ("FAR_TLS_KEY", config.tls_key.clone().map(OsString::from)),
             ("FAR_TRACE", config.trace.clone().map(OsString::from)),
         ];
         given

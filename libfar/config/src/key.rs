@@ -5,6 +5,8 @@ use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 
+use super::ValueError;
+
 /// Holds the key. It has no flag, because other users can read a command line.
 pub const KEY_VARIABLE: &str = "FAR_KEY";
 const MAX_BYTES: usize = 4096;
@@ -15,7 +17,7 @@ pub struct Key(Vec<u8>);
 
 impl Key {
     /// The key in some text, however an editor has saved it.
-    pub fn new(saved: &[u8]) -> Result<Self, String> {
+    pub fn new(saved: &[u8]) -> Result<Self, ValueError> {
         let utf16 = |units: &[u8], unit: fn([u8; 2]) -> u16| {
             String::from_utf16(&Vec::from_iter(units.as_chunks().0.iter().copied().map(unit))).ok()
         };
@@ -25,22 +27,19 @@ impl Key {
             _ => None,
         };
         let text = decoded.as_ref().map_or(saved, |text| text.as_bytes());
-        let fix = "make one with `head -c 32 /dev/urandom | base64`";
         match text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(text).trim_ascii() {
-            _ if saved.len() > MAX_BYTES => {
-                Err(format!("a key is at most {MAX_BYTES} bytes; {fix}"))
-            }
-            [] => Err(format!("the key is empty; {fix}")),
+            _ if saved.len() > MAX_BYTES => Err(ValueError::LongKey(MAX_BYTES)),
+            [] => Err(ValueError::EmptyKey),
             key => Ok(Self(key.into())),
         }
     }
 
     /// The key in a file.
-    pub fn read(path: &Path) -> Result<Self, String> {
+    pub fn read(path: &Path) -> Result<Self, ValueError> {
         let mut saved = Vec::new();
         File::open(path)
             .and_then(|file| file.take(MAX_BYTES as u64 + 1).read_to_end(&mut saved))
-            .map_err(|error| format!("cannot read it: {error}; name a file that holds the key"))?;
+            .map_err(|error| ValueError::KeyFile(error.kind()))?;
         Self::new(&saved)
     }
 

@@ -3,6 +3,7 @@
 #![forbid(unsafe_code)]
 #![warn(unreachable_pub)]
 
+mod error;
 mod key;
 mod node_url;
 mod options;
@@ -17,6 +18,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::time::Duration;
 
+pub use error::{ConfigError, ValueError};
 pub use key::{KEY_VARIABLE, Key};
 pub use node_url::{HostPort, NodeUrl};
 pub use options::{OPTIONS, Opt};
@@ -66,6 +68,18 @@ impl PolicyName {
     ];
 }
 
+/// Which stores get only encrypted pages.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Encrypt {
+    /// Those beyond loopback, except for the pages that need line access.
+    #[default]
+    Auto,
+    /// All.
+    On,
+    /// None.
+    Off,
+}
+
 /// The settings of one process.
 #[derive(Clone, Debug)]
 pub struct Config {
@@ -83,8 +97,14 @@ pub struct Config {
     pub key: Option<Key>,
     /// A file with that key, which takes precedence.
     pub key_file: Option<PathBuf>,
-    /// How long a server may be silent before it counts as lost.
-    pub timeout: Duration,
+    /// How long a server may be silent before it counts as lost, if that was given.
+    pub timeout: Option<Duration>,
+    /// Which stores get only encrypted pages.
+    pub encrypt: Encrypt,
+    /// The certificate that a `rediss://` server is shown.
+    pub tls_cert: Option<PathBuf>,
+    /// Its private key, unless that is in the same file.
+    pub tls_key: Option<PathBuf>,
     /// The size from which an object goes to the extended region at once.
     pub min_size: Bytes,
     /// The prefetch and eviction policy.
@@ -111,7 +131,10 @@ impl Default for Config {
             job: None,
             key: None,
             key_file: None,
-            timeout: Duration::from_secs(10),
+            timeout: None,
+            encrypt: Encrypt::default(),
+            tls_cert: None,
+            tls_key: None,
             min_size: DEFAULT_MIN_SIZE,
             policy: PolicyName::default(),
             trace_ring: Bytes(192 << 10),
@@ -121,18 +144,6 @@ impl Default for Config {
             stats_json: None,
         }
     }
-}
-
-/// A value that an option cannot take.
-#[derive(Debug, thiserror::Error)]
-#[error("{name} {value:?}: {reason}")]
-pub struct ConfigError {
-    /// The flag or variable, as the user wrote it.
-    pub name: String,
-    /// Its value.
-    pub value: String,
-    /// What is wrong, and what would be right.
-    pub reason: String,
 }
 
 impl Config {
@@ -174,10 +185,22 @@ impl Config {
         if self.stores.is_empty() { &DEFAULT } else { &self.stores }
     }
 
+    /// How long a job waits for a server that has its pages. By default that is a minute's gap in
+    /// the network, and time to reconnect.
+    pub fn timeout(&self) -> Duration {
+        self.timeout.unwrap_or(Duration::from_secs(90))
+    }
+
+    /// How long to wait for a server's first answer, when a mistake is likelier than an outage.
+    pub fn contact_timeout(&self) -> Duration {
+        self.timeout.unwrap_or(Duration::from_secs(10))
+    }
+
     /// The key of the memory nodes. A file is read only now, by a process that needs it.
-    pub fn key(&self) -> Result<Option<Key>, String> {
+    pub fn key(&self) -> Result<Option<Key>, ConfigError> {
         let Some(path) = &self.key_file else { return Ok(self.key.clone()) };
-        Key::read(path).map(Some).map_err(|reason| format!("--key-file {path:?}: {reason}"))
+        let (name, value) = ("--key-file".into(), path.to_string_lossy().into());
+        Key::read(path).map(Some).map_err(|reason| ConfigError { name, value, reason })
     }
 
     /// The budget: as given, or else what is available less headroom for the program's other

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::str::FromStr;
 
 use super::RdmaOptions;
+use super::ValueError;
 
 /// Where a memory node is.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -18,7 +19,7 @@ pub enum NodeUrl {
 }
 
 /// A host's name or address, and a port.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct HostPort {
     /// In lower case, and without the brackets of an IPv6 address.
     pub host: String,
@@ -27,11 +28,11 @@ pub struct HostPort {
 }
 
 impl FromStr for HostPort {
-    type Err = String;
+    type Err = ValueError;
 
-    fn from_str(text: &str) -> Result<Self, String> {
-        let (host, port) = text.rsplit_once(':').ok_or("no port; write HOST:PORT")?;
-        let port = port.trim().parse().map_err(|_| "the port must be a number up to 65535")?;
+    fn from_str(text: &str) -> Result<Self, ValueError> {
+        let (host, port) = text.rsplit_once(':').ok_or(ValueError::NoPort)?;
+        let port = port.trim().parse().map_err(|_| ValueError::Port)?;
         let in_brackets = host.strip_prefix('[').and_then(|host| host.strip_suffix(']'));
         let allowed = |c: char| {
             c.is_ascii_alphanumeric()
@@ -42,7 +43,7 @@ impl FromStr for HostPort {
             host if !host.is_empty() && host.chars().all(allowed) => {
                 Ok(Self { host: host.to_ascii_lowercase(), port })
             }
-            _ => Err("not a host; write it like node7:7400, 192.0.2.7:7400 or [::1]:7400".into()),
+            _ => Err(ValueError::Host),
         }
     }
 }
@@ -56,12 +57,12 @@ impl fmt::Display for HostPort {
 
 impl NodeUrl {
     /// Reads a URL, if its scheme is that of a node.
-    pub(super) fn with_scheme(scheme: &str, rest: &str) -> Option<Result<Self, String>> {
+    pub(super) fn with_scheme(scheme: &str, rest: &str) -> Option<Result<Self, ValueError>> {
         let place = rest.strip_prefix("//").unwrap_or(rest);
         Some(match scheme {
-            "shm" => std::path::absolute(place)
-                .map(Self::Shm)
-                .map_err(|_| "no path; write it like shm:/run/far.sock".into()),
+            "shm" => {
+                std::path::absolute(place).map(Self::Shm).map_err(|_| ValueError::NoSocketPath)
+            }
             "tcp" => place.trim_end_matches('/').parse().map(Self::Tcp),
             "rdma" => {
                 let (place, options) = place.split_once('?').unwrap_or((place, ""));
@@ -74,15 +75,13 @@ impl NodeUrl {
 }
 
 impl FromStr for NodeUrl {
-    type Err = String;
+    type Err = ValueError;
 
-    fn from_str(text: &str) -> Result<Self, String> {
+    fn from_str(text: &str) -> Result<Self, ValueError> {
         let parts = text.trim().split_once(':');
         let url =
             parts.and_then(|(scheme, rest)| Self::with_scheme(&scheme.to_ascii_lowercase(), rest));
-        url.unwrap_or(Err(
-            "not a memory node; write tcp://HOST:PORT, rdma://ADDR:PORT or shm:PATH".into()
-        ))
+        url.unwrap_or(Err(ValueError::NodeUrl))
     }
 }
 

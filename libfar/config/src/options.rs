@@ -3,10 +3,11 @@
 use std::ffi::OsStr;
 use std::path::PathBuf;
 
+use super::ValueError;
 use super::redis_url::without_password;
 use super::{
-    Bytes, Config, ConfigError, MAX_REPLICAS, MAX_STORES, MIN_LOCAL, PolicyName, Size, StoreUrl,
-    duration,
+    Bytes, Config, ConfigError, Encrypt, MAX_REPLICAS, MAX_STORES, MIN_LOCAL, PolicyName, Size,
+    StoreUrl, duration,
 };
 
 /// One setting: the flag `--NAME`, and the variable `FAR_NAME`.
@@ -17,7 +18,7 @@ pub struct Opt {
     pub value_name: Option<&'static str>,
     /// One line of help.
     pub help: &'static str,
-    set: fn(&mut Config, &str) -> Result<(), String>,
+    set: fn(&mut Config, &str) -> Result<(), ValueError>,
 }
 
 /// Every setting.
@@ -38,7 +39,7 @@ pub const OPTIONS: &[Opt] = &[
         set: |config, text| {
             config.stores.extend(StoreUrl::parse_list(text)?);
             let few_enough = config.stores.len() <= MAX_STORES;
-            few_enough.then_some(()).ok_or(format!("give at most {MAX_STORES} stores"))
+            few_enough.then_some(()).ok_or(ValueError::TooManyStores)
         },
     },
     Opt {
@@ -47,7 +48,7 @@ pub const OPTIONS: &[Opt] = &[
         help: "How many of the stores must hold a page before it leaves RAM [default: 1]",
         set: |config, text| {
             let count = text.parse().ok().filter(|count| (1..=MAX_REPLICAS).contains(count));
-            config.replicas = count.ok_or(format!("give a number from 1 to {MAX_REPLICAS}"))?;
+            config.replicas = count.ok_or(ValueError::Replicas)?;
             Ok(())
         },
     },
@@ -58,16 +59,42 @@ pub const OPTIONS: &[Opt] = &[
         set: |config, text| switch(text).map(|on| config.checksums = on),
     },
     Opt {
+        name: "encrypt",
+        value_name: Some("AUTO|ON|OFF"),
+        help: "Whether to encrypt pages; auto does for stores beyond loopback [default: auto]",
+        set: |config, text| {
+            config.encrypt = match switch(text) {
+                Ok(true) => Encrypt::On,
+                Ok(false) => Encrypt::Off,
+                Err(_) if text.eq_ignore_ascii_case("auto") => Encrypt::Auto,
+                Err(_) => return Err(ValueError::NotOneOf(vec!["auto", "on", "off"])),
+            };
+            Ok(())
+        },
+    },
+    Opt {
         name: "key-file",
         value_name: Some("FILE"),
         help: "A file with the memory node's key [default: the key in FAR_KEY]",
         set: |config, text| path(text).map(|path| config.key_file = Some(path)),
     },
     Opt {
+        name: "tls-cert",
+        value_name: Some("FILE"),
+        help: "A PEM file with the client certificate for rediss://",
+        set: |config, text| path(text).map(|path| config.tls_cert = Some(path)),
+    },
+    Opt {
+        name: "tls-key",
+        value_name: Some("FILE"),
+        help: "A PEM file with that certificate's private key [default: the certificate's file]",
+        set: |config, text| path(text).map(|path| config.tls_key = Some(path)),
+    },
+    Opt {
         name: "timeout",
         value_name: Some("TIME"),
-        help: "How long a server may be silent before it counts as lost [default: 10s]",
-        set: |config, text| duration(text).map(|time| config.timeout = time),
+        help: "How long a server may be silent before it counts as lost [default: 90s]",
+        set: |config, text| duration(text).map(|time| config.timeout = Some(time)),
     },
     Opt {
         name: "min-size",
@@ -111,7 +138,7 @@ pub const OPTIONS: &[Opt] = &[
         value_name: Some("SIZE"),
         help: "The ring between the emulated record unit and the policy [default: 192K]",
         set: |config, text| match size_from(Bytes(384), text)? {
-            size if size > Bytes(1 << 30) => Err("the largest is 1 GiB".into()),
+            size if size > Bytes(1 << 30) => Err(ValueError::TooLarge(Bytes(1 << 30))),
             size => {
                 config.trace_ring = size;
                 Ok(())
@@ -133,7 +160,7 @@ impl Opt {
 
     /// Sets the option. An error calls it `name`, which is how the user wrote it.
     pub fn apply(&self, config: &mut Config, name: &str, value: &OsStr) -> Result<(), ConfigError> {
-        let text = value.to_str().ok_or_else(|| "not UTF-8".to_owned());
+        let text = value.to_str().ok_or(ValueError::NotUtf8);
         text.and_then(|text| (self.set)(config, text.trim())).map_err(|reason| ConfigError {
             name: name.to_owned(),
             value: without_password(&value.to_string_lossy()),
@@ -142,27 +169,26 @@ impl Opt {
     }
 }
 
-fn size_from(least: Bytes, text: &str) -> Result<Bytes, String> {
+fn size_from(least: Bytes, text: &str) -> Result<Bytes, ValueError> {
     match text.parse::<Size>()?.resolve() {
-        size if size < least => Err(format!("that is {size}; give at least {least}")),
+        size if size < least => Err(ValueError::TooSmall { size, least }),
         size => Ok(size),
     }
 }
 
-fn path(text: &str) -> Result<PathBuf, String> {
-    std::path::absolute(text).map_err(|error| error.to_string())
+fn path(text: &str) -> Result<PathBuf, ValueError> {
+    std::path::absolute(text).map_err(|error| ValueError::Path(error.kind()))
 }
 
-fn switch(text: &str) -> Result<bool, String> {
+fn switch(text: &str) -> Result<bool, ValueError> {
     let on = ["1", "yes", "true", "on"].map(|word| (word, true));
     let off = ["0", "no", "false", "off"].map(|word| (word, false));
     one_of(&[on, off].concat(), text)
 }
 
-fn one_of<T: Copy>(choices: &[(&str, T)], text: &str) -> Result<T, String> {
+fn one_of<T: Copy>(choices: &[(&'static str, T)], text: &str) -> Result<T, ValueError> {
     let found = choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(text));
-    found.map(|&(_, value)| value).ok_or_else(|| {
-        let names: Vec<_> = choices.iter().map(|&(name, _)| name).collect();
-        format!("expected one of {}", names.join(", "))
-    })
+    found
+        .map(|&(_, value)| value)
+        .ok_or_else(|| ValueError::NotOneOf(choices.iter().map(|it| it.0).collect()))
 }

@@ -3,6 +3,8 @@
 use std::fmt;
 use std::str::FromStr;
 
+use super::ValueError;
+
 /// The choices for one end of an RDMA connection. What is not given is found from the address.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct RdmaOptions {
@@ -19,26 +21,26 @@ pub struct RdmaOptions {
 }
 
 impl FromStr for RdmaOptions {
-    type Err = String;
+    type Err = ValueError;
 
-    fn from_str(text: &str) -> Result<Self, String> {
+    fn from_str(text: &str) -> Result<Self, ValueError> {
         let mut options = Self::default();
         for option in text.split('&').filter(|option| !option.is_empty()) {
             let (name, value) = option.split_once('=').unwrap_or((option, ""));
             let (name, value) = (name.trim().to_ascii_lowercase(), value.trim());
-            let byte = || value.parse().map_err(|_| format!("{name} must be a number up to 255"));
+            let byte = || value.parse().map_err(|_| ValueError::RdmaNumber(name.clone()));
             match (name.as_str(), value.to_ascii_lowercase().replace(['-', '_'], "").as_str()) {
                 ("mode", "chain") => options.one_sided = false,
                 ("mode", "onesided") => options.one_sided = true,
-                ("mode", _) => return Err("the mode must be chain or one-sided".into()),
+                ("mode", _) => return Err(ValueError::RdmaMode),
                 ("device", _) if !value.is_empty() => options.device = Some(value.into()),
                 ("port", _) => options.port = Some(byte()?),
                 ("gid", _) => options.gid = Some(byte()?),
                 ("mtu", _) if matches!(value, "256" | "512" | "1024" | "2048" | "4096") => {
                     options.mtu = value.parse().ok()
                 }
-                ("mtu", _) => return Err("the mtu must be 256, 512, 1024, 2048 or 4096".into()),
-                _ => return Err("the options are mode=, device=, port=, gid= and mtu=".into()),
+                ("mtu", _) => return Err(ValueError::RdmaMtu),
+                _ => return Err(ValueError::RdmaOption),
             }
         }
         Ok(options)

@@ -3,7 +3,11 @@
 use std::fmt;
 use std::str::FromStr;
 
+use percent_encoding::percent_decode_str;
 use url::Url;
+
+use super::HostPort;
+use super::ValueError;
 
 /// `redis://USER:PASSWORD@HOST:PORT/DB`, or `rediss://` for TLS. It prints without the password.
 #[derive(Clone, PartialEq, Eq)]
@@ -15,10 +19,33 @@ impl RedisUrl {
         &self.0
     }
 
-    /// The server's name or address.
-    pub fn host(&self) -> String {
-        let url = Url::parse(&self.0).expect("it was checked");
-        url.host_str().unwrap_or_default().trim_matches(['[', ']']).into()
+    fn parsed(&self) -> Url {
+        Url::parse(&self.0).expect("it was checked")
+    }
+
+    /// Where the server is.
+    pub fn place(&self) -> HostPort {
+        let url = self.parsed();
+        let host = url.host_str().unwrap_or_default().trim_matches(['[', ']']);
+        HostPort { host: host.to_ascii_lowercase(), port: url.port().unwrap_or(6379) }
+    }
+
+    /// Whether it asks for TLS.
+    pub fn is_tls(&self) -> bool {
+        matches!(self.parsed().scheme(), "rediss" | "valkeys")
+    }
+
+    /// The arguments of `AUTH`: the user if there is one, and the password. None without that.
+    pub fn credentials(&self) -> Vec<Vec<u8>> {
+        let url = self.parsed();
+        let Some(password) = url.password() else { return Vec::new() };
+        let user = Some(url.username()).filter(|user| !user.is_empty());
+        user.into_iter().chain([password]).map(|it| percent_decode_str(it).collect()).collect()
+    }
+
+    /// The number of the database.
+    pub fn database(&self) -> u32 {
+        self.parsed().path().trim_matches('/').parse().unwrap_or(0)
     }
 }
 
@@ -33,9 +60,9 @@ pub(crate) fn without_password(text: &str) -> String {
 }
 
 impl FromStr for RedisUrl {
-    type Err = String;
+    type Err = ValueError;
 
-    fn from_str(text: &str) -> Result<Self, String> {
+    fn from_str(text: &str) -> Result<Self, ValueError> {
         // Options could ask for RESP3, or for TLS that checks nothing.
         let is_complete = |url: &Url| {
             let database = url.path().trim_matches('/');
@@ -45,9 +72,7 @@ impl FromStr for RedisUrl {
         };
         match Url::parse(text) {
             Ok(url) if is_complete(&url) && !text.contains(['?', '#']) => Ok(Self(text.into())),
-            _ => Err("write it like redis://USER:PASSWORD@HOST:PORT/DB, with any / ? # % in the \
-                      password percent-encoded"
-                .into()),
+            _ => Err(ValueError::RedisUrl),
         }
     }
 }

@@ -6,6 +6,8 @@ use std::str::FromStr;
 use far_sys::addr::PAGE_SIZE;
 use far_sys::host_memory::HostMemory;
 
+use super::ValueError;
+
 /// A number of bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Bytes(pub u64);
@@ -55,25 +57,24 @@ impl Size {
 }
 
 impl FromStr for Size {
-    type Err = String;
+    type Err = ValueError;
 
-    fn from_str(text: &str) -> Result<Self, String> {
-        let not_a_size = || "not a size; write it like 512M, 1.5G or 50%".to_owned();
+    fn from_str(text: &str) -> Result<Self, ValueError> {
         let text = text.trim().to_ascii_lowercase();
         let unit = text.trim_start_matches(|c: char| c.is_ascii_digit() || c == '.');
-        let amount: f64 = text[..text.len() - unit.len()].parse().map_err(|_| not_a_size())?;
+        let amount: f64 = text[..text.len() - unit.len()].parse().map_err(|_| ValueError::Size)?;
         let power = match unit.trim_start().as_bytes() {
             b"%" if amount <= 100.0 => return Ok(Self::Percent(amount)),
-            b"%" => return Err("a percentage is at most 100".into()),
+            b"%" => return Err(ValueError::Percentage),
             b"" | b"b" => 0,
             [prefix] | [prefix, b'b' | b'i'] | [prefix, b'i', b'b'] => {
-                1 + b"kmgt".iter().position(|known| known == prefix).ok_or_else(not_a_size)?
+                1 + b"kmgt".iter().position(|known| known == prefix).ok_or(ValueError::Size)?
             }
-            _ => return Err(not_a_size()),
+            _ => return Err(ValueError::Size),
         };
         match amount * (1u64 << (10 * power)) as f64 {
             bytes if bytes <= (1u64 << 50) as f64 => Ok(Self::Exactly(Bytes(bytes as u64))),
-            _ => Err("too large; the most is 1024T".into()),
+            _ => Err(ValueError::HugeSize),
         }
     }
 }

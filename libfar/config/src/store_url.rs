@@ -4,6 +4,7 @@ use std::fmt;
 use std::path::PathBuf;
 use std::str::FromStr;
 
+use super::ValueError;
 use super::{Bytes, NodeUrl, RedisUrl, Size};
 
 /// Where pages go.
@@ -33,7 +34,7 @@ const SCHEMES: [&str; 9] =
 impl StoreUrl {
     /// Reads stores with commas or white space between. Those may also stand in a path, so they
     /// separate only where a scheme follows.
-    pub fn parse_list(text: &str) -> Result<Vec<Self>, String> {
+    pub fn parse_list(text: &str) -> Result<Vec<Self>, ValueError> {
         let separates = |c: char| c == ',' || c.is_ascii_whitespace();
         let starts_url = |&at: &usize| {
             let scheme = text[at..].split_once(':').map_or("", |(scheme, _)| scheme);
@@ -58,13 +59,10 @@ impl StoreUrl {
 }
 
 impl FromStr for StoreUrl {
-    type Err = String;
+    type Err = ValueError;
 
-    fn from_str(text: &str) -> Result<Self, String> {
-        let not_a_store = || {
-            "not a store; write file:DIR, mem:, shm:PATH, tcp://HOST:PORT, rdma://ADDR:PORT or redis://HOST:PORT".to_owned()
-        };
-        let (scheme, rest) = text.trim().split_once(':').ok_or_else(not_a_store)?;
+    fn from_str(text: &str) -> Result<Self, ValueError> {
+        let (scheme, rest) = text.trim().split_once(':').ok_or(ValueError::StoreUrl)?;
         let scheme = scheme.to_ascii_lowercase();
         if let Some(node) = NodeUrl::with_scheme(&scheme, rest) {
             return node.map(Self::Node);
@@ -78,10 +76,11 @@ impl FromStr for StoreUrl {
             ("mem", "") => Ok(Self::Mem { size }),
             ("file", "") => Ok(Self::File { directory: None, size }),
             ("file", path) => {
-                let directory = std::path::absolute(path).map_err(|error| error.to_string())?;
+                let directory =
+                    std::path::absolute(path).map_err(|error| ValueError::Path(error.kind()))?;
                 Ok(Self::File { directory: Some(directory), size })
             }
-            _ => Err(not_a_store()),
+            _ => Err(ValueError::StoreUrl),
         }
     }
 }

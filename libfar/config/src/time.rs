@@ -2,21 +2,22 @@
 
 use std::time::Duration;
 
+use super::ValueError;
+
 /// Reads `10`, `2.5s`, `500 ms`, `3min` or `1h`. A bare number is seconds.
-pub fn duration(text: &str) -> Result<Duration, String> {
-    let not_a_time = || "not a time; write it like 10s, 500ms or 2min".to_owned();
+pub fn duration(text: &str) -> Result<Duration, ValueError> {
     let text = text.trim().to_ascii_lowercase();
     let unit = text.trim_start_matches(|c: char| c.is_ascii_digit() || c == '.');
-    let amount: f64 = text[..text.len() - unit.len()].parse().map_err(|_| not_a_time())?;
+    let amount: f64 = text[..text.len() - unit.len()].parse().map_err(|_| ValueError::Time)?;
     let seconds = match unit.trim_start() {
         "ms" => amount / 1000.0,
         "" | "s" | "sec" | "secs" | "second" | "seconds" => amount,
         "m" | "min" | "mins" | "minute" | "minutes" => amount * 60.0,
         "h" | "hour" | "hours" => amount * 3600.0,
-        _ => return Err(not_a_time()),
+        _ => return Err(ValueError::Time),
     };
     let in_range = (0.1..=86400.0).contains(&seconds);
-    in_range.then(|| Duration::from_secs_f64(seconds)).ok_or("give from 100ms to 24h".into())
+    in_range.then(|| Duration::from_secs_f64(seconds)).ok_or(ValueError::TimeRange)
 }
 
 #[cfg(test)]

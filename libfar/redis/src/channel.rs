@@ -5,9 +5,10 @@ use std::sync::Arc;
 
 use redis::{Value, cmd};
 
-use super::Tenant;
-use super::client::{Client, Replicas};
+use super::client::Client;
+use super::pipeline::Replicas;
 use super::references::{CHUNK_SLOTS, Generation};
+use super::tenant::Tenant;
 use far_store::{Channel, Completion, Request, StoreError};
 use far_sys::addr::{PAGE_SIZE, Page};
 
@@ -40,11 +41,7 @@ pub(crate) struct RedisChannel {
 
 impl RedisChannel {
     pub(super) fn new(tenant: Arc<Tenant>) -> Self {
-        Self {
-            client: Client::new(tenant.server.clone(), tenant.server.timeout),
-            tenant,
-            buffer: Vec::new(),
-        }
+        Self { client: Client::new(&tenant.pool), tenant, buffer: Vec::new() }
     }
 
     /// Has the registry cover the keys before they are made, and returns their generation.
@@ -55,7 +52,7 @@ impl RedisChannel {
         if chunks > references.chunks {
             let known = std::mem::replace(&mut references.chunks, chunks + chunks / 2 + 16);
             self.tenant
-                .register(&mut self.client, &references)
+                .register(&self.client, &references)
                 .inspect_err(|_| references.chunks = known)?;
         }
         Ok(references.current)
@@ -100,7 +97,7 @@ impl RedisChannel {
             settled[part.clone()].fill(Some(reply.is_ok()));
             match reply {
                 Ok(values) if action == Action::Get => {
-                    deliver(&values, part, buffer, &tenant.server.name, report)
+                    deliver(&values, part, buffer, &tenant.pool.settings.name, report)
                 }
                 Ok(_) => {}
                 Err(error) => {
@@ -178,10 +175,7 @@ impl Channel for RedisChannel {
             // For each request, whether it succeeded.
             let mut settled = vec![(action == Action::Abandon).then_some(true); requests.len()];
             if action != Action::Abandon
-                && let Err(error) = self
-                    .tenant
-                    .clone()
-                    .unless_lost(|| self.run(requests, &mut settled, &mut report))
+                && let Err(error) = self.run(requests, &mut settled, &mut report)
             {
                 let unsettled = (0..requests.len()).filter(|&index| settled[index].is_none());
                 unsettled.for_each(|index| report(Completion::Failed { index, error: &error }));

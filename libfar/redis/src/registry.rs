@@ -1,23 +1,18 @@
 //! The hash `far:members`, which has a record for each process of every job on the server.
-//!
-//! A process is alive while it is subscribed to the channel of its name, which its kernel keeps up
-//! even while it is stopped. Its lease covers the moments in which it reconnects.
 
 use std::collections::BTreeMap;
 use std::fmt;
-use std::time::Duration;
 
-use redis::{Cmd, Value, cmd};
+use far_store::StoreError;
+use redis::cmd;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 use super::client::Client;
+use super::liveness::{self, Scope};
 use super::references::{Generation, References};
-use far_store::StoreError;
 
 pub(crate) const KEY: &str = "far:members";
-/// The lease of a process that may not subscribe, and so cannot be told from a dead one if stopped.
-pub(crate) const UNWATCHED_LEASE: Duration = Duration::from_secs(24 * 3600);
 /// A script that has begun to write may go on when the server is full. Without this, a full server
 /// would let no process fork, and none start that could clear up.
 const SET_EVEN_IF_FULL: &str =
@@ -49,37 +44,69 @@ impl Name {
     }
 }
 
-/// Its field in the registry, and its channel.
+/// Its field in the registry, and the name of its socket.
 impl fmt::Display for Name {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "far:{}:{:016x}:{}", self.job, self.family, self.member.0)
     }
 }
 
+/// Who and where a process is.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Owner {
+    pub program: String,
+    pub pid: u32,
+    pub host: String,
+    /// Its machine's address as the server sees it.
+    pub address: Option<String>,
+    /// Where its socket is, if it has one.
+    pub scope: Option<Scope>,
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Record {
     pub name: Name,
-    /// When its lease ends, in milliseconds of the server's clock.
-    pub lease_ends: u64,
-    /// Whether it has subscribed.
-    pub watched: bool,
+    /// For older releases, which delete the keys of an unwatched process after this time.
+    lease_ends: u64,
+    watched: bool,
     pub chunks: u32,
     /// Those that it must see deleted, each with whether it still needs it.
     pub generations: BTreeMap<Generation, bool>,
+    /// None from an older release.
+    pub owner: Option<Owner>,
+    /// When it was written, in milliseconds of the server's clock.
+    #[serde(default)]
+    written_at: u64,
 }
 
 impl Record {
-    pub(crate) fn new(
-        name: &Name,
-        references: &References,
-        lease_ends: u64,
-        watched: bool,
-    ) -> Self {
-        let generations = references.usages.keys().map(|&it| (it, references.needs(it))).collect();
-        Self { name: name.clone(), lease_ends, watched, chunks: references.chunks, generations }
+    pub(crate) fn new(name: &Name, references: &References, owner: Owner, now: u64) -> Self {
+        Self {
+            name: name.clone(),
+            lease_ends: u64::MAX,
+            watched: false,
+            chunks: references.chunks,
+            generations: references.usages.keys().map(|&it| (it, references.needs(it))).collect(),
+            owner: Some(owner),
+            written_at: now,
+        }
     }
 
-    pub(crate) fn write(&self, client: &mut Client) -> Result<(), StoreError> {
+    /// Whether its process has written it within the last `millis`, or an older one's lease runs.
+    pub(crate) fn is_fresh(&self, now: u64, millis: u64) -> bool {
+        match self.owner {
+            Some(_) => now < self.written_at.saturating_add(millis),
+            None => self.watched && now < self.lease_ends,
+        }
+    }
+
+    /// Whether its process is alive, if a caller in `scope` can know.
+    pub(crate) fn is_alive(&self, scope: Option<&Scope>) -> Option<bool> {
+        let its_scope = self.owner.as_ref()?.scope.as_ref()?;
+        (its_scope == scope?).then(|| liveness::is_claimed(&self.name.to_string()))?
+    }
+
+    pub(crate) fn write(&self, client: &Client) -> Result<(), StoreError> {
         let entry = (self.name.to_string(), serde_json::to_string(self).expect("plain data"));
         match client.write(KEY, cmd("HSET").arg(KEY).arg(&entry)) {
             Err(StoreError::Full(name)) => {
@@ -93,33 +120,17 @@ impl Record {
 }
 
 /// The time on the server that has the registry, in milliseconds.
-pub(crate) fn now(client: &mut Client) -> Result<u64, StoreError> {
-    let (seconds, microseconds): (u64, u64) = client.read(KEY, &cmd("TIME"))?;
+pub(crate) fn now(client: &Client) -> Result<u64, StoreError> {
+    let (seconds, microseconds): (u64, u64) = client.ask(KEY, &cmd("TIME"))?;
     Ok(seconds * 1000 + microseconds / 1000)
 }
 
 /// Every record that this release understands.
-pub(crate) fn records(client: &mut Client) -> Result<Vec<Record>, StoreError> {
-    let texts: Vec<Vec<u8>> = client.read(KEY, cmd("HVALS").arg(KEY))?;
+pub(crate) fn records(client: &Client) -> Result<Vec<Record>, StoreError> {
+    let texts: Vec<Vec<u8>> = client.ask(KEY, cmd("HVALS").arg(KEY))?;
     Ok(texts.iter().filter_map(|text| serde_json::from_slice(text).ok()).collect())
 }
 
-/// Those of `records` that no master has a subscriber for.
-pub(crate) fn unsubscribed(
-    client: &mut Client,
-    records: &[Record],
-) -> Result<Vec<Name>, StoreError> {
-    let mut absent =
-        Vec::from_iter(records.iter().filter(|it| it.watched).map(|it| it.name.clone()));
-    if !absent.is_empty() {
-        let mut question: Cmd = cmd("PUBSUB");
-        question.arg("NUMSUB").arg(Vec::from_iter(absent.iter().map(Name::to_string)));
-        for counts in client.ask_every_master::<BTreeMap<String, Value>>(&question)? {
-            absent.retain(|name| counts.get(&name.to_string()) == Some(&Value::Int(0)));
-        }
-    }
-    Ok(absent
-        .into_iter()
-        .chain(records.iter().filter(|it| !it.watched).map(|it| it.name.clone()))
-        .collect())
+pub(crate) fn remove(client: &Client, name: &Name) -> Result<(), StoreError> {
+    client.ask(KEY, cmd("HDEL").arg(KEY).arg(name.to_string()))
 }

@@ -51,8 +51,8 @@ impl Builder {
     fn config(&self) -> Result<Config, ConfigError> {
         let look_up = |(name, value): &(String, OsString)| {
             let option = OPTIONS.iter().find(|option| option.name == name).ok_or_else(|| {
-                let names = Vec::from_iter(OPTIONS.iter().map(|option| option.name)).join(", ");
-                let reason = format!("there is no such option; expected one of {names}");
+                let names = OPTIONS.iter().map(|option| option.name).collect();
+                let reason = far_config::ValueError::NoSuchOption(names);
                 ConfigError { name: "option".into(), value: name.clone(), reason }
             })?;
             Ok((option, value.clone()))

@@ -14,6 +14,7 @@ use super::{standalone, with_space};
 use crate::pager::{Advice, Lines};
 use crate::space::Space;
 use crate::stats::Counter;
+use crate::store::plaintext;
 use crate::twin::lease::Sequences;
 use crate::twin::protocol::Mode;
 use crate::twin::resident::{Charted, Mappings};
@@ -77,8 +78,13 @@ fn lines() -> Option<&'static Lines> {
     Lines::current().or_else(reopen)
 }
 
+fn keep_clear(run: Run) {
+    plaintext::is_needed().then(|| with_space(move |_| plaintext::insert(run)));
+}
+
 extern "C" fn allocate(bytes: usize, alignment: usize, zeroed: bool) -> usize {
     let Some(object) = super::allocate(bytes.max(1), alignment) else { return 0 };
+    keep_clear(Run::covering(object.address, bytes.max(1)));
     if zeroed && !object.zeroed {
         // SAFETY: the object is ours and has these whole pages.
         unsafe {
@@ -91,7 +97,8 @@ extern "C" fn allocate(bytes: usize, alignment: usize, zeroed: bool) -> usize {
 
 unsafe extern "C" fn resize(address: usize, bytes: usize) -> usize {
     // SAFETY: the caller's, as for `realloc`.
-    unsafe { super::resize(address, bytes.max(1)) }.unwrap_or(0)
+    let moved = unsafe { super::resize(address, bytes.max(1)) };
+    moved.inspect(|&at| keep_clear(Run::covering(at, bytes.max(1)))).unwrap_or(0)
 }
 
 unsafe extern "C" fn release(address: usize) {

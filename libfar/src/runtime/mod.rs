@@ -22,6 +22,7 @@ pub use thread_calls::thread_call;
 use crate::pager::Pager;
 use crate::space::{Allocation, Space};
 use crate::stats::Stats;
+use crate::store::plaintext;
 use far_config::Config;
 use far_sys::addr::Run;
 use far_sys::gate::{self, Gate};
@@ -104,8 +105,10 @@ pub unsafe fn release(address: usize) {
 /// # Safety
 /// As for `realloc`.
 pub unsafe fn resize(address: usize, bytes: usize) -> Option<usize> {
-    // SAFETY: the caller's.
-    with_space(move |space| unsafe { space.resize(address, bytes) })?
+    with_space(move |space| {
+        // SAFETY: the caller's.
+        unsafe { space.resize(address, bytes) }.inspect(|_| plaintext::remove(address))
+    })?
 }
 
 /// How many bytes of a large object may be used.

@@ -7,6 +7,7 @@ use super::areas::Area;
 use super::region::{self, Zone};
 use super::{MapRequest, RemapRequest, Space};
 use crate::pager::{Advice, Fence};
+use crate::store::plaintext;
 use far_sys::addr::{PAGE_SIZE, PageNo, Run, WINDOW_PAGES};
 use far_sys::{diag, mm};
 
@@ -115,6 +116,7 @@ impl Space {
     pub unsafe fn release(&mut self, address: usize) {
         let object = self.objects.get(address);
         self.objects.live.remove(&object.extent.start);
+        plaintext::remove(address);
         if self.advised {
             [Advice::Normal, Advice::Unpin]
                 .into_iter()

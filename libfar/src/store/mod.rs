@@ -1,33 +1,71 @@
 //! Opens the stores that the settings name, as one.
 
+pub mod plaintext;
 mod warm_up;
 
-use far_config::{Config, StoreUrl};
-use far_store::{Store, StoreError, checked, embedded, replication};
+use std::sync::Arc;
+use std::time::Instant;
+
+use far_config::{Config, Encrypt, StoreUrl};
+use far_encryption::Lines;
+use far_store::health::{Deadline, Health};
+use far_store::{Opener, Store, StoreError, checked, embedded, replication};
+use far_sys::thread;
 
 pub use warm_up::load_libraries;
 
 /// Opens the configured stores as one, with every slot unmapped.
 pub fn open(config: &Config) -> Result<Box<dyn Store>, StoreError> {
-    let open_one = |url: &StoreUrl| {
-        let share = config.stores().len();
-        let store = match url {
-            StoreUrl::File { directory, size } => {
-                embedded::in_file(directory.as_deref(), *size, share)
-            }
-            StoreUrl::Mem { size } => embedded::in_memory(*size, share),
-            StoreUrl::Node(url) => far_remote::client::open(url, config),
-            #[cfg(feature = "redis")]
-            StoreUrl::Redis(url) => far_redis::open(url, config),
-            #[cfg(not(feature = "redis"))]
-            StoreUrl::Redis(url) => Err(StoreError::not_built(url, "redis")),
-        }?;
-        if config.checksums { checked::wrap(store, url.to_string()) } else { Ok(store) }
-    };
-    match (config.stores(), config.replicas) {
-        ([url], 1) => open_one(url),
-        (urls, replicas) => replication::join(urls.iter().map(open_one).collect(), replicas),
+    let openers = Vec::from_iter(config.stores().iter().map(|url| opener(url, config)));
+    let timeout = config.contact_timeout();
+    // `far run` has found the stores in order, so a process of its job waits out a gap.
+    let is_in_a_job = config.job.is_some() && thread::is_inside();
+    let deadline = Deadline::new(&Health::new("a store".into(), config.timeout()));
+    loop {
+        let began = Instant::now();
+        let store = match (&openers[..], config.replicas) {
+            ([opener], 1) => opener.clone()?(timeout),
+            (_, replicas) => replication::join(openers.clone(), replicas, timeout),
+        };
+        let may_pass = |error| {
+            deadline.pause(error, false).and(deadline.spend(began.elapsed().min(timeout))).is_ok()
+        };
+        match &store {
+            Err(error @ StoreError::Unreachable(_)) if is_in_a_job && may_pass(error) => {}
+            _ => return store.inspect(|store| plaintext::note_store(store.has_lines())),
+        }
     }
+}
+
+/// A way to open one store, encrypted or checked as the settings say.
+fn opener(url: &StoreUrl, config: &Config) -> Result<Opener, StoreError> {
+    let share = config.stores().len();
+    let open: Opener = match url.clone() {
+        StoreUrl::File { directory, size } => {
+            Arc::new(move |_| embedded::in_file(directory.as_deref(), size, share))
+        }
+        StoreUrl::Mem { size } => Arc::new(move |_| embedded::in_memory(size, share)),
+        StoreUrl::Node(url) => far_remote::client::opener(&url, config)?,
+        #[cfg(feature = "redis")]
+        StoreUrl::Redis(url) => far_redis::opener(&url, config)?,
+        #[cfg(not(feature = "redis"))]
+        StoreUrl::Redis(url) => return Err(StoreError::not_built(url, "redis")),
+    };
+    // Redis can come back from a restart or a fail-over with older pages, and say nothing.
+    let checksums = config.checksums || matches!(url, StoreUrl::Redis(_));
+    let (encrypt, name) = (config.encrypt, url.to_string());
+    Ok(Arc::new(move |timeout| {
+        let (store, name) = (open(timeout)?, name.clone());
+        match encrypt {
+            Encrypt::On => far_encryption::wrap(store, name, Lines::None),
+            Encrypt::Auto if store.server().is_some_and(|server| !server.is_local()) => {
+                plaintext::note_encryption();
+                far_encryption::wrap(store, name, Lines::Clear { checksums })
+            }
+            _ if checksums => checked::wrap(store, name),
+            _ => Ok(store),
+        }
+    }))
 }
 
 /// Whether a job with these stores needs somebody to call [`end_job`].

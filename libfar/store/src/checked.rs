@@ -8,14 +8,16 @@ use std::sync::Arc;
 use super::lines::{LineReport, LineRequest, MappedPages};
 use super::slot_table::SlotTable;
 use super::{
-    Channel, Completion, Inheritance, Lane, Request, SharedPage, Slot, Store, StoreError, SwapAddr,
+    Channel, Completion, Inheritance, Lane, Request, Server, SharedPage, Slot, Store, StoreError,
+    SwapAddr,
 };
 use far_sys::addr::Page;
 
 /// No checksum is this.
-const UNCHECKED: u32 = 0;
+pub const UNCHECKED: u32 = 0;
 
-fn checksum(page: &Page) -> u32 {
+/// What is kept to check a page by.
+pub fn checksum(page: &Page) -> u32 {
     crc32fast::hash(&page.0).max(UNCHECKED + 1)
 }
 
@@ -89,12 +91,8 @@ impl Store for Checked<Box<dyn Store>> {
         self.inner.maintain();
     }
 
-    fn probe(&self) -> Result<(), StoreError> {
-        self.inner.probe()
-    }
-
-    fn server_id(&self) -> Option<[u8; 16]> {
-        self.inner.server_id()
+    fn server(&self) -> Option<&dyn Server> {
+        self.inner.server()
     }
 
     fn caveat(&self) -> Option<String> {
@@ -135,10 +133,7 @@ impl Channel for Checked<Box<dyn Channel>> {
                     report(Completion::Loaded { first, pages: &pages[..good] });
                 }
                 let Some(rest) = pages.get(good + 1..) else { break };
-                let error = &StoreError::Failed(format!(
-                    "a page from {} does not match its checksum: it is corrupt, stale or misplaced",
-                    sums.store_name
-                ));
+                let error = &StoreError::Mismatch(sums.store_name.clone());
                 report(Completion::Failed { index: first + good, error });
                 (first, pages) = (first + good + 1, rest);
             }

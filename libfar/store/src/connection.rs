@@ -1,8 +1,8 @@
 //! A stream socket on which no wait outlasts its limit.
 
-use std::io::{self, ErrorKind, IoSlice, IoSliceMut, Read};
+use std::io::{self, ErrorKind, IoSlice, IoSliceMut, Read, Write};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use nix::errno::Errno;
@@ -12,16 +12,30 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use socket2::{SockAddr, Socket, TcpKeepalive, Type};
 
+use super::health::Deadline;
+
 /// Keeps a firewall from forgetting a channel that is seldom used.
 pub const IDLE_KEEPALIVE: TcpKeepalive = TcpKeepalive::new().with_time(Duration::from_secs(30));
 /// How long to poll before sleeping. A wake-up from another core can cost this much by itself.
 const POLL_FOR: Duration = Duration::from_micros(100);
 /// Silence is counted in slices, so that the time for which we ourselves were stopped is not.
 const SLICE_MS: u8 = 50;
+const SLICE: Duration = Duration::from_millis(SLICE_MS as u64);
+/// A connection whose packets go unacknowledged for this long is dropped, to be made again. TCP
+/// doubles its pauses, and would stay silent for as long again after a gap as the gap had lasted.
+pub const PATH_TIMEOUT: Duration = Duration::from_secs(4);
+/// When a wait for a reply starts to check the path, and how often it then does.
+const PATH_CHECK: Duration = Duration::from_secs(1);
 
 /// An error that trying again will not cure.
 pub fn refusal(reason: impl Into<String>) -> io::Error {
     io::Error::new(ErrorKind::PermissionDenied, reason.into())
+}
+
+/// Whether an error is that of a network which does not get through.
+pub fn is_unreachable(error: &io::Error) -> bool {
+    use ErrorKind::{HostUnreachable, NetworkDown, NetworkUnreachable, TimedOut};
+    matches!(error.kind(), TimedOut | HostUnreachable | NetworkUnreachable | NetworkDown)
 }
 
 /// When a wait gives up.
@@ -31,31 +45,54 @@ pub enum Limit {
     None,
     /// At this time, however much the peer trickles meanwhile.
     Until(Instant),
-    /// When the peer has been silent for so long, or another thread has given up on it.
-    Silence(Duration, Arc<OnceLock<String>>),
+    /// When the peer has been silent for so long.
+    Silence(Duration),
+    /// The same, or when the deadline of a request passes.
+    Request(Arc<Deadline>, Duration),
 }
 
 impl Limit {
     /// Sleeps until one of `descriptors` is ready.
     pub fn wait(&self, descriptors: &mut [PollFd<'_>]) -> io::Result<()> {
+        self.wait_noting(descriptors, |_| ())
+    }
+
+    fn wait_noting(
+        &self,
+        descriptors: &mut [PollFd<'_>],
+        mut note_silence: impl FnMut(Duration),
+    ) -> io::Result<()> {
         let slice = if let Self::None = self { PollTimeout::NONE } else { SLICE_MS.into() };
         let mut silence = Duration::ZERO;
         while !self.is_over(silence) {
             match poll(descriptors, slice) {
-                Ok(0) => silence += Duration::from_millis(SLICE_MS.into()),
+                Ok(0) => silence += SLICE,
                 Ok(_) => return Ok(()),
-                Err(Errno::EINTR) => {}
+                Err(Errno::EINTR) => continue,
                 Err(errno) => return Err(errno.into()),
+            }
+            note_silence(silence);
+            if matches!(self, Self::Request(deadline, _) if deadline.spend(SLICE).is_err()) {
+                break;
             }
         }
         Err(ErrorKind::TimedOut.into())
+    }
+
+    /// The longest that one wait can take.
+    pub fn silence(&self) -> Duration {
+        match self {
+            Self::None => Duration::MAX,
+            Self::Until(deadline) => deadline.saturating_duration_since(Instant::now()),
+            Self::Silence(most) | Self::Request(_, most) => *most,
+        }
     }
 
     fn is_over(&self, silence: Duration) -> bool {
         match self {
             Self::None => false,
             Self::Until(deadline) => Instant::now() >= *deadline,
-            Self::Silence(most, given_up) => silence >= *most || given_up.get().is_some(),
+            Self::Silence(most) | Self::Request(_, most) => silence >= *most,
         }
     }
 }
@@ -117,8 +154,26 @@ impl Connection {
         &self.socket
     }
 
-    fn wait(&self, until: PollFlags) -> io::Result<()> {
-        self.limit.wait(&mut [PollFd::new(self.socket.as_fd(), until)])
+    /// Waits until the socket is ready.
+    pub fn wait(&self, until: PollFlags) -> io::Result<()> {
+        self.wait_among(&mut [PollFd::new(self.socket.as_fd(), until)])
+    }
+
+    /// Waits until one of `descriptors` is ready. The socket must be among them.
+    pub fn wait_among(&self, descriptors: &mut [PollFd<'_>]) -> io::Result<()> {
+        let mut is_checking = false;
+        let ready = self.limit.wait_noting(descriptors, |silence| {
+            if silence == PATH_CHECK && matches!(self.limit, Limit::Request(..)) {
+                let probes = TcpKeepalive::new().with_time(PATH_CHECK).with_interval(PATH_CHECK);
+                // These fail only on a Unix socket, which has no path to lose.
+                is_checking = self.socket.set_tcp_keepalive(&probes).is_ok()
+                    && self.socket.set_tcp_user_timeout(Some(PATH_TIMEOUT)).is_ok();
+            }
+        });
+        if is_checking {
+            let _ = self.socket.set_tcp_keepalive(&IDLE_KEEPALIVE);
+        }
+        ready
     }
 
     /// Reads what has come, if anything has. The end of the stream is an error.
@@ -216,5 +271,21 @@ impl Connection {
 impl From<Connection> for OwnedFd {
     fn from(connection: Connection) -> Self {
         connection.socket.into()
+    }
+}
+
+impl Read for Connection {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        Connection::read(self, buffer)
+    }
+}
+
+impl Write for Connection {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        Connection::write_all(self, &mut [IoSlice::new(bytes)]).map(|()| bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
     }
 }

@@ -13,8 +13,10 @@ pub mod checked;
 pub mod children;
 pub mod connection;
 pub mod embedded;
+pub mod health;
 pub mod lines;
 pub mod replication;
+pub mod resolver;
 pub mod shared_page;
 pub mod slot_table;
 pub mod snapshot;
@@ -22,8 +24,10 @@ pub mod stopwatch;
 
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
+use std::time::Duration;
 
 pub use embedded::spill_directory::choose as default_spill_directory;
+use health::Health;
 use lines::{LineReport, LineRequest, MappedPages};
 pub use shared_page::SharedPage;
 
@@ -104,12 +108,27 @@ pub enum StoreError {
     /// The store has stopped answering, and all that it held is gone. The sentence names it.
     #[error("{0}")]
     Lost(String),
+    /// A page is not the one that was stored.
+    #[error("a page from {0} does not match its checksum: it is corrupt, stale or misplaced")]
+    Mismatch(String),
+    /// The store could not be opened because the network did not get through. It may later.
+    #[error("{0}")]
+    Unreachable(String),
     /// Anything else, as a sentence that names the store.
     #[error("{0}")]
     Failed(String),
 }
 
 impl StoreError {
+    /// For a store that cannot be opened because of `cause`.
+    pub fn of_opening(cause: &std::io::Error, sentence: String) -> Self {
+        if connection::is_unreachable(cause) {
+            Self::Unreachable(sentence)
+        } else {
+            Self::Failed(sentence)
+        }
+    }
+
     /// For a store that needs a Cargo feature which is off.
     pub fn not_built(url: impl std::fmt::Display, feature: &str) -> Self {
         Self::Failed(format!("cannot use {url}: build libfar with its feature `{feature}`"))
@@ -139,6 +158,10 @@ pub trait Channel: Send {
         self.submit(batch);
         self.complete(batch, report);
     }
+
+    /// Asks that the stores of the next batch to these slots, in rising order, be left unencrypted,
+    /// since they are to have line access.
+    fn keep_clear(&mut self, _slots: &[Slot]) {}
 
     /// Starts a batch of line operations. Several may be in flight, but no batch of pages.
     fn submit_lines(&mut self, _batch: &[LineRequest]) {}
@@ -193,16 +216,8 @@ pub trait Store: Send + Sync {
     /// Housekeeping, called a few times a second and before each snapshot.
     fn maintain(&self) {}
 
-    /// Finds out, over repeated calls and without waiting, whether an idle store is [lost]. It is
-    /// for those who have other copies: a store that is never probed gets longer to come back.
-    ///
-    /// [lost]: StoreError::Lost
-    fn probe(&self) -> Result<(), StoreError> {
-        Ok(())
-    }
-
-    /// Tells one server from another, whatever names they go by.
-    fn server_id(&self) -> Option<[u8; 16]> {
+    /// Its server, if it has exactly one.
+    fn server(&self) -> Option<&dyn Server> {
         None
     }
 
@@ -210,4 +225,41 @@ pub trait Store: Send + Sync {
     fn caveat(&self) -> Option<String> {
         None
     }
+}
+
+/// The other end of a store that is reached through a socket.
+pub trait Server {
+    /// Tells one server from another, whatever names they go by.
+    fn id(&self) -> Option<[u8; 16]>;
+
+    /// Whether pages get there without leaving this machine.
+    fn is_local(&self) -> bool;
+
+    /// Whether it has been given up.
+    fn health(&self) -> &Arc<Health>;
+
+    /// Whether it answered the last question, so that an idle server's silence shows. It is for
+    /// housekeeping, and does not wait.
+    fn probe(&self) -> bool;
+
+    /// Whether it answers within `timeout`. Any thread may ask, whatever it is in the middle of.
+    fn is_reachable(&self, timeout: Duration) -> bool;
+
+    /// Whether its operator wants the pages moved elsewhere, as of the last probe.
+    fn is_draining(&self) -> bool {
+        false
+    }
+
+    /// Lets it free all our pages. No request is in flight, and none will follow.
+    fn close(&self);
+}
+
+/// Opens a store with every slot unmapped, as often as it is called and in forked children too. It
+/// waits for the server for about the time that it is given.
+pub type Opener = Arc<dyn Fn(Duration) -> Result<Box<dyn Store>, StoreError> + Send + Sync>;
+
+/// This process's name, for a server's reports.
+pub fn program_name() -> String {
+    let name = std::fs::read("/proc/self/comm").unwrap_or_default();
+    String::from_utf8_lossy(name.trim_ascii_end()).into_owned()
 }

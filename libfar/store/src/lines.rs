@@ -1,14 +1,15 @@
 //! Access to 64-byte lines of stored pages, for programs that would waste the rest of a page.
 //!
 //! Line operations never race with page operations on the same slot, and never change a frozen
-//! one. They may race with each other: each is atomic word by word. Those of one channel take
-//! effect in the order given.
+//! one. They may race with each other: each is atomic word by word, except on an encrypted page,
+//! which only one channel at a time may use. Those of one channel take effect in the order given.
 
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Release};
 
 use super::shared_page::update;
 use super::{SharedPage, StoreError, SwapAddr};
-use far_sys::addr::PAGE_SIZE;
+use far_sys::addr::{PAGE_SIZE, Page};
 
 /// Bytes in a line.
 pub const LINE_SIZE: usize = 64;
@@ -109,10 +110,24 @@ impl LineRequest {
         usize::from(self.offset) % PAGE_SIZE / 8
     }
 
+    /// Carries it out on a private copy of the slot's page.
+    pub fn apply_to_copy(&self, page: &mut Page) -> LineReply {
+        let line = &mut page.0.as_chunks_mut::<LINE_SIZE>().0[self.word() / LINE_WORDS];
+        let words = line.as_chunks_mut().0;
+        let shared = std::array::from_fn(|at| AtomicU64::new(u64::from_le_bytes(words[at])));
+        let reply = self.apply_to_line(&shared);
+        words.copy_from_slice(&shared.map(|word| word.into_inner().to_le_bytes()));
+        reply
+    }
+
     /// Carries it out on the slot's page.
     #[inline]
     pub fn apply(&self, page: &SharedPage) -> LineReply {
-        let line = &page.0.as_chunks::<LINE_WORDS>().0[self.word() / LINE_WORDS];
+        self.apply_to_line(&page.0.as_chunks().0[self.word() / LINE_WORDS])
+    }
+
+    #[inline]
+    fn apply_to_line(&self, line: &[AtomicU64; LINE_WORDS]) -> LineReply {
         match self.op {
             LineOp::Read => {
                 let words = line.each_ref().map(|word| word.load(Acquire).to_le_bytes());
@@ -130,7 +145,9 @@ impl LineRequest {
                 LineReply::Written
             }
             LineOp::Atomic(change) => {
-                LineReply::Old(update(&page.0[self.word()], |old| change.applied_to(old)))
+                LineReply::Old(update(&line[self.word() % LINE_WORDS], |old| {
+                    change.applied_to(old)
+                }))
             }
         }
     }

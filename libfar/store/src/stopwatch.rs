@@ -4,7 +4,6 @@ use std::time::{Duration, Instant};
 
 /// A longer gap between two readings is taken to mean that this process was stopped.
 const LONGEST_GAP: Duration = Duration::from_secs(1);
-const LONGEST_PAUSE: Duration = Duration::from_millis(100);
 
 /// A stopwatch that leaves out most of the time for which the process was stopped, so that a job
 /// that is continued after an hour does not blame its servers.
@@ -24,12 +23,5 @@ impl Stopwatch {
         let last = std::mem::replace(&mut self.read_at, Instant::now());
         self.elapsed += (self.read_at - last).min(LONGEST_GAP);
         self.elapsed
-    }
-
-    /// Pauses before another try, the longer the more time has gone, unless `timeout` has run out.
-    pub fn pause_within(&mut self, timeout: Duration) -> bool {
-        let elapsed = self.elapsed();
-        let left = timeout.checked_sub(elapsed);
-        left.inspect(|&left| std::thread::sleep(elapsed.min(LONGEST_PAUSE).min(left))).is_some()
     }
 }

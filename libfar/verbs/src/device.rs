@@ -5,7 +5,7 @@ use std::io;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use super::library::{Devices, Library, Owned, check, library};
+use super::library::{Call, Devices, Library, Owned, check, library};
 use super::port::{self, Fabric, Gid, Port};
 use super::sys::*;
 use far_config::RdmaOptions;
@@ -28,6 +28,7 @@ impl Device {
     /// Opens the device that has this machine's `address`.
     pub fn open(address: IpAddr, options: &RdmaOptions) -> io::Result<Arc<Self>> {
         let (library, devices, address) = (library()?, Devices::list()?, address.to_canonical());
+        let _call = Call::begin(library);
         let (mut opened, mut ports, mut failure) = (Vec::new(), Vec::new(), None);
         for &device in devices.all() {
             // SAFETY: the device is on a list that we hold, and `ibv_close_device` closes it.
@@ -44,11 +45,9 @@ impl Device {
                 Err(error) => failure = Some(error),
             }
         }
-        let has_infiniband =
-            ports.iter().any(|port| port.gid.is_some_and(|gid| gid.fabric == Fabric::InfiniBand));
-        let guid = has_infiniband.then(|| port::ipoib_guid(address)).flatten();
+        let guid = port::ipoib_interfaces().iter().find(|it| it.0 == address).map(|it| it.1);
         let mut port = port::choose(ports, address, guid, options)
-            .map_err(|reason| failure.unwrap_or_else(|| refusal(reason)))?;
+            .map_err(|reason| failure.unwrap_or_else(|| refusal(reason.to_string())))?;
         port.mtu = port.mtu.min(options.mtu.unwrap_or(u32::MAX));
         let (_, context, limits) =
             opened.into_iter().find(|open| open.0 == port.device).expect("it has a port");
@@ -122,7 +121,9 @@ fn describe(
         });
         let (active, mtu) =
             (about.state == IBV_PORT_ACTIVE, 256 << about.active_mtu.saturating_sub(IBV_MTU_256));
-        let port = |gid| Port { device: name.into(), number, active, lid: about.lid, mtu, gid };
+        let needs_grh = u32::from(about.flags) & IBV_QPF_GRH_REQUIRED != 0;
+        let port =
+            |gid| Port { device: name.into(), number, active, lid: about.lid, mtu, needs_grh, gid };
         ports.extend(its_gids.map(Some).chain([None]).map(port));
     }
     Ok((limits, ports))

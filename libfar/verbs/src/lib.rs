@@ -9,13 +9,15 @@
 mod device;
 mod library;
 mod memory;
+mod path;
 mod port;
 mod queue_pair;
 mod sys;
 mod verb;
 
 pub use device::Device;
-pub use library::load;
+pub use library::{check_after_fork, load};
 pub use memory::{Buffer, Registration, Window};
-pub use queue_pair::{Peer, QueuePair};
+pub use path::{Peer, RETRY_TIME};
+pub use queue_pair::QueuePair;
 pub use verb::{Counts, Target, Verb};

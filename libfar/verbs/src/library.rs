@@ -1,9 +1,16 @@
 //! libibverbs, loaded on demand.
+//!
+//! It and its drivers call `malloc` and `fopen`, whose locks a thread that waits for us may hold.
+//! So it gets a link namespace of its own, and with it a copy of libc that the program never uses.
 
-use std::ffi::{c_char, c_void};
+use std::ffi::{CStr, c_char, c_void};
 use std::io;
+use std::mem::ManuallyDrop;
 use std::ptr::NonNull;
 use std::sync::OnceLock;
+use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::SeqCst};
+
+use libloading::os::unix as dl;
 
 use super::sys::*;
 use far_store::connection::refusal;
@@ -14,9 +21,8 @@ macro_rules! functions {
 
         impl Library {
             fn open() -> Result<Self, libloading::Error> {
-                // SAFETY: its constructors are harmless, and it is never unloaded.
-                let library = std::mem::ManuallyDrop::new(unsafe { libloading::Library::new("libibverbs.so.1") }?);
-                // SAFETY: these are the signatures in `infiniband/verbs.h`.
+                let library = ManuallyDrop::new(open_apart()?);
+                // SAFETY: these are the signatures in `infiniband/verbs.h` and libc's headers.
                 unsafe { Ok(Self { $($name: *library.get(stringify!($name))?),* }) }
             }
         }
@@ -46,6 +52,56 @@ functions! {
     fn ibv_modify_qp(*mut ibv_qp, *mut ibv_qp_attr, u32) -> i32;
     fn ibv_destroy_qp(*mut ibv_qp) -> i32;
     fn ibv_wc_status_str(u32) -> *const c_char;
+    fn __errno_location() -> *mut i32;
+    fn uselocale(usize) -> usize;
+}
+
+const NAME: &CStr = c"libibverbs.so.1";
+const LC_GLOBAL_LOCALE: usize = usize::MAX;
+
+fn open_apart() -> Result<dl::Library, libloading::Error> {
+    // SAFETY: its constructors are harmless, and it is never unloaded.
+    unsafe {
+        let handle = libc::dlmopen(libc::LM_ID_NEWLM, NAME.as_ptr(), libc::RTLD_NOW);
+        // The plain way gives the reason, or serves a program that has used up the namespaces.
+        if handle.is_null() {
+            dl::Library::new(NAME.to_str().expect("ASCII"))
+        } else {
+            Ok(dl::Library::from_raw(handle))
+        }
+    }
+}
+
+/// How many [`Call`]s there are, and in which process the last began.
+static CALLS: AtomicUsize = AtomicUsize::new(0);
+static CALLER: AtomicU32 = AtomicU32::new(0);
+
+/// Lasts while a thread makes or destroys objects, and so may be using the library's own libc.
+pub(super) struct Call(());
+
+impl Call {
+    pub(super) fn begin(library: &Library) -> Self {
+        CALLER.store(std::process::id(), SeqCst);
+        CALLS.fetch_add(1, SeqCst);
+        // That libc did not start this thread, and has yet to give it the tables of `ctype.h`.
+        // SAFETY: the argument is valid. A thread that has a locale of its own gets it back.
+        unsafe { (library.uselocale)((library.uselocale)(LC_GLOBAL_LOCALE)) };
+        Self(())
+    }
+}
+
+impl Drop for Call {
+    fn drop(&mut self) {
+        CALLS.fetch_sub(1, SeqCst);
+    }
+}
+
+/// Fails in a child whose fork caught another thread inside the library, perhaps with its locks.
+pub fn check_after_fork() -> io::Result<()> {
+    if CALLS.load(SeqCst) > 0 && CALLER.load(SeqCst) != std::process::id() {
+        return Err(refusal("the program forked while a broken queue pair was being replaced"));
+    }
+    Ok(())
 }
 
 pub(super) fn library() -> io::Result<&'static Library> {
@@ -66,6 +122,7 @@ pub(super) struct Devices {
 impl Devices {
     pub(crate) fn list() -> io::Result<Self> {
         let (library, mut count) = (library()?, 0);
+        let _call = Call::begin(library);
         unsafe extern "C" fn free(list: *mut Opaque) -> i32 {
             if let Ok(library) = self::library() {
                 // SAFETY: the list came from the library.
@@ -92,6 +149,7 @@ impl Devices {
 
 /// Loads libibverbs and its drivers, and checks that there is a device.
 pub fn load() -> io::Result<()> {
+    super::port::ipoib_interfaces();
     Devices::list().map(drop)
 }
 
@@ -116,8 +174,10 @@ impl<T> Owned<T> {
         destroy: unsafe extern "C" fn(*mut T) -> i32,
         action: &str,
     ) -> io::Result<Self> {
-        let object =
-            NonNull::new(object).ok_or_else(|| failure(action, io::Error::last_os_error()))?;
+        // SAFETY: the call returns this thread's `errno` in the library's libc.
+        let errno = unsafe { *(library()?.__errno_location)() };
+        let failed = || failure(action, io::Error::from_raw_os_error(errno));
+        let object = NonNull::new(object).ok_or_else(failed)?;
         Ok(Self { object, destroy })
     }
 
@@ -137,6 +197,7 @@ impl<T> Owned<T> {
 
 impl<T> Drop for Owned<T> {
     fn drop(&mut self) {
+        let _call = library().map(Call::begin);
         // SAFETY: as promised to `new`.
         unsafe { (self.destroy)(self.get()) };
     }
@@ -167,7 +228,8 @@ fn failure(action: &str, error: io::Error) -> io::Error {
     let reason = format!("RDMA cannot {action}: {error}{fix}");
     match error.raw_os_error() {
         // These may pass, and a refusal would cost a running job its pages.
-        Some(libc::ENOMEM | libc::ETIMEDOUT | libc::ENETUNREACH | libc::EHOSTUNREACH) => {
+        Some(libc::ENOMEM | libc::EPERM) => io::Error::new(io::ErrorKind::OutOfMemory, reason),
+        Some(libc::ETIMEDOUT | libc::ENETUNREACH | libc::EHOSTUNREACH | libc::ENETDOWN) => {
             io::Error::other(reason)
         }
         _ => refusal(reason),

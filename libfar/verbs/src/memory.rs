@@ -8,7 +8,7 @@ use std::sync::atomic::AtomicU64;
 use serde::{Deserialize, Serialize};
 
 use super::Device;
-use super::library::Owned;
+use super::library::{Call, Owned};
 use super::sys::*;
 use far_config::Bytes;
 use far_store::connection::refusal;
@@ -41,6 +41,7 @@ impl Registration {
         }
         let (start, access) = (memory.as_ptr().cast(), IBV_ACCESS_LOCAL_WRITE | remote_access);
         let action = format!("pin {bytes}");
+        let _call = Call::begin(library);
         // SAFETY: the domain outlives the region. Callers pass atomics, or a `Buffer`'s bytes.
         let region = unsafe {
             let region = (library.ibv_reg_mr)(device.domain.get(), start, bytes.0 as usize, access);

@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::net::{IpAddr, Ipv6Addr};
+use std::sync::OnceLock;
 
 use far_config::RdmaOptions;
 
@@ -13,6 +14,8 @@ pub(crate) struct Port {
     pub active: bool,
     pub lid: u16,
     pub mtu: u32,
+    /// Its packets need a global route header even within the subnet, as on a virtual function.
+    pub needs_grh: bool,
     pub gid: Option<Gid>,
 }
 
@@ -31,18 +34,37 @@ pub(crate) enum Fabric {
     RoceV2,
 }
 
-/// The GUID of the InfiniBand port, if `address` is that of an IPoIB interface.
-pub(crate) fn ipoib_guid(address: IpAddr) -> Option<[u8; 8]> {
-    let has_address = |interface: &nix::ifaddrs::InterfaceAddress| {
-        interface.address.is_some_and(|found| {
-            found.as_sockaddr_in().is_some_and(|v4| v4.ip() == address)
-                || found.as_sockaddr_in6().is_some_and(|v6| v6.ip() == address)
-        })
+/// The address of each IPoIB interface, with the GUID of its port. They are listed once, before
+/// the program runs, since that takes its `malloc`.
+pub(crate) fn ipoib_interfaces() -> &'static [(IpAddr, [u8; 8])] {
+    static ALL: OnceLock<Vec<(IpAddr, [u8; 8])>> = OnceLock::new();
+    let describe = |interface: nix::ifaddrs::InterfaceAddress| {
+        let (address, name) = (interface.address?, interface.interface_name);
+        let v6 = || Some(address.as_sockaddr_in6()?.ip().into());
+        let address = address.as_sockaddr_in().map(|v4| v4.ip().into()).or_else(v6)?;
+        let link = fs::read_to_string(format!("/sys/class/net/{name}/address")).ok()?;
+        let bytes = link.trim().split(':').map(|byte| u8::from_str_radix(byte, 16).ok());
+        Some((address, bytes.collect::<Option<Vec<_>>>()?.get(12..)?.try_into().ok()?))
     };
-    let name = nix::ifaddrs::getifaddrs().ok()?.find(has_address)?.interface_name;
-    let link = fs::read_to_string(format!("/sys/class/net/{name}/address")).ok()?;
-    let bytes = link.trim().split(':').map(|byte| u8::from_str_radix(byte, 16).ok());
-    bytes.collect::<Option<Vec<_>>>()?.get(12..)?.try_into().ok()
+    ALL.get_or_init(|| {
+        nix::ifaddrs::getifaddrs().into_iter().flatten().filter_map(describe).collect()
+    })
+}
+
+/// Why no port will do.
+#[derive(Debug, PartialEq, thiserror::Error)]
+pub(crate) enum NoPort {
+    #[error(
+        "port {1} of {0} is down; bring its link up (on InfiniBand, run a subnet manager), or \
+         choose another with ?device= and ?port="
+    )]
+    Down(String, u8),
+    #[error(
+        "no RDMA port fits the address {0} and the URL's options; use an address of {names}, or \
+         choose with ?device=, ?port= and ?gid=",
+        names = .1.join(" or ")
+    )]
+    Unmatched(IpAddr, Vec<String>),
 }
 
 /// The port that has `address`: as a GID on RoCE, or by its `guid` on InfiniBand. Failing that,
@@ -52,7 +74,7 @@ pub(crate) fn choose(
     address: IpAddr,
     guid: Option<[u8; 8]>,
     options: &RdmaOptions,
-) -> Result<Port, String> {
+) -> Result<Port, NoPort> {
     let mut names =
         Vec::from_iter(ports.iter().map(|port| format!("{} port {}", port.device, port.number)));
     names.dedup();
@@ -80,15 +102,8 @@ pub(crate) fn choose(
         allowed.iter().rev().filter(|port| rank(port).is_some()).max_by_key(|port| rank(port));
     match best.or(allowed.iter().find(|port| !port.active)) {
         Some(port) if port.active => Ok(port.clone()),
-        Some(Port { device, number, .. }) => Err(format!(
-            "port {number} of {device} is down; bring its link up (on InfiniBand, run a subnet \
-             manager), or choose another with ?device= and ?port="
-        )),
-        None => Err(format!(
-            "no RDMA port fits the address {address} and the URL's options; use an address of {}, \
-             or choose with ?device=, ?port= and ?gid=",
-            names.join(" or ")
-        )),
+        Some(Port { device, number, .. }) => Err(NoPort::Down(device.clone(), *number)),
+        None => Err(NoPort::Unmatched(address, names)),
     }
 }
 
@@ -98,7 +113,7 @@ mod tests {
 
     fn port(device: &str, active: bool, index: u8, gid: &str, fabric: Fabric) -> Port {
         let gid = Some(Gid { index, value: gid.parse::<Ipv6Addr>().unwrap().octets(), fabric });
-        Port { device: device.into(), number: 1, active, lid: 0, mtu: 4096, gid }
+        Port { device: device.into(), number: 1, active, lid: 0, mtu: 4096, needs_grh: false, gid }
     }
 
     #[test]
@@ -119,7 +134,14 @@ mod tests {
         assert_eq!(pick("192.0.2.1", None, "gid=2"), Ok(3));
         assert_eq!(pick("192.0.2.9", None, "device=eth"), Ok(4));
         assert_eq!(pick("192.0.2.9", None, ""), Ok(1));
-        assert!(pick("192.0.2.9", Some(1), "").unwrap_err().contains("port 1 of ib0 is down"));
-        assert!(pick("192.0.2.1", None, "device=x").unwrap_err().contains("or eth port 1,"));
+        assert!(
+            pick("192.0.2.9", Some(1), "")
+                .unwrap_err()
+                .to_string()
+                .contains("port 1 of ib0 is down")
+        );
+        assert!(
+            pick("192.0.2.1", None, "device=x").unwrap_err().to_string().contains("or eth port 1,")
+        );
     }
 }

@@ -9,35 +9,18 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use nix::poll::{PollFd, PollFlags};
-use serde::{Deserialize, Serialize};
 
-use super::library::{Owned, check};
+use super::library::{Call, Owned, check};
 use super::memory::REMOTE_ALL;
-use super::port::Fabric;
+use super::path::{self, Peer, RETRIES};
 use super::sys::*;
 use super::{Buffer, Device, Verb, Window};
-use far_store::connection::refusal;
 use far_store::connection::{Connection, Limit, poll_briefly};
 use far_sys::raw::random;
 
 const SEND_DEPTH: u32 = 256;
 /// The most RECVs that may be posted at once.
 const RECEIVE_DEPTH: u32 = 8;
-/// One short of the most, which some devices take to mean for ever.
-const RETRIES: u8 = 6;
-
-/// What the other side needs to connect to a queue.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Peer {
-    number: u32,
-    first_packet: u32,
-    lid: u16,
-    gid: [u8; 16],
-    mtu: u32,
-    reads_served: u8,
-    /// The memory that it lets the other side reach.
-    pub windows: Vec<Window>,
-}
 
 /// One end of a reliable connection. Once it is dropped, the peer's verbs have no more effect.
 pub struct QueuePair {
@@ -58,6 +41,7 @@ impl QueuePair {
     pub fn new(device: &Arc<Device>, exposed: bool) -> io::Result<Self> {
         let (library, context, limits) = (device.library, device.context.get(), &device.limits);
         let depth = SEND_DEPTH.min(limits.max_qp_wr).min(limits.max_cqe / 2);
+        let _call = Call::begin(library);
         // SAFETY: each object is made from live ones, which the order of the fields has outlive it.
         let (events, completions, pair) = unsafe {
             let events = (library.ibv_create_comp_channel)(context);
@@ -106,6 +90,7 @@ impl QueuePair {
     fn enter(&self, qp_state: u32, settings: ibv_qp_attr, given: u32) -> io::Result<()> {
         let (modify, mut settings) =
             (self.device.library.ibv_modify_qp, ibv_qp_attr { qp_state, ..settings });
+        let _call = Call::begin(self.device.library);
         // SAFETY: the queue pair is alive.
         check(unsafe { modify(self.pair.get(), &mut settings, IBV_QP_STATE | given) }, "connect")
     }
@@ -122,6 +107,7 @@ impl QueuePair {
             gid: gid.value,
             mtu: port.mtu,
             reads_served,
+            needs_grh: port.needs_grh,
             windows,
         }
     }
@@ -129,18 +115,8 @@ impl QueuePair {
     /// Connects. The device's retries of a lost packet are to take up to `timeout`.
     pub fn connect(&mut self, peer: Peer, timeout: Duration) -> io::Result<()> {
         let Device { port, gid, limits, .. } = &*self.device;
-        let ah_attr = ibv_ah_attr {
-            grh__dgid: peer.gid,
-            grh__sgid_index: gid.index,
-            grh__hop_limit: 64,
-            dlid: peer.lid,
-            is_global: (gid.fabric != Fabric::InfiniBand || gid.value[..8] != peer.gid[..8]).into(),
-            port_num: port.number,
-            ..Default::default()
-        };
-        let one_try = timeout.as_nanos() / 4096 / u128::from(RETRIES + 2);
         let settings = ibv_qp_attr {
-            ah_attr,
+            ah_attr: path::address(port, gid, &peer),
             path_mtu: IBV_MTU_256 + (port.mtu.min(peer.mtu) / 256).max(1).ilog2(),
             dest_qp_num: peer.number,
             rq_psn: peer.first_packet,
@@ -148,8 +124,7 @@ impl QueuePair {
             max_dest_rd_atomic: self.describe(Vec::new()).reads_served,
             max_rd_atomic: limits.max_qp_init_rd_atom.min(peer.reads_served.into()) as u8,
             min_rnr_timer: 12,
-            // 4.096 us times two to this power.
-            timeout: one_try.max(1).ilog2().clamp(12, 31) as u8,
+            timeout: path::ack_timeout(timeout),
             retry_cnt: RETRIES,
             rnr_retry: RETRIES,
             ..Default::default()
@@ -225,7 +200,7 @@ impl QueuePair {
         })
     }
 
-    /// Polls briefly, then sleeps. Nothing comes on `oob` but its end.
+    /// Polls briefly, then sleeps. Nothing comes on `oob` but its end, and its limit comes first.
     fn wait(&mut self, limit: &Limit, oob: Option<&Connection>) -> io::Result<ibv_wc> {
         let (library, queue) = (self.device.library, self.completions.get());
         let alive = || oob.map_or(Ok(None), |oob| oob.try_read(&mut [0]));
@@ -240,7 +215,10 @@ impl QueuePair {
                 let events = unsafe { BorrowedFd::borrow_raw(self.events.fields().fd) };
                 let other = oob.map_or(events, |oob| oob.socket().as_fd());
                 let mut both = [events, other].map(|file| PollFd::new(file, PollFlags::POLLIN));
-                limit.wait(&mut both)?;
+                match oob {
+                    Some(oob) => oob.wait_among(&mut both),
+                    None => limit.wait(&mut both),
+                }?;
                 alive()?;
                 // SAFETY: an event is waiting, and it is for our only queue.
                 unsafe {
@@ -260,7 +238,7 @@ impl QueuePair {
         let completion = found.expect("the loop has ended");
         match completion.status {
             IBV_WC_SUCCESS => Ok(completion),
-            IBV_WC_RETRY_EXC_ERR => alive().and(Err(refusal(
+            IBV_WC_RETRY_EXC_ERR => alive().and(Err(io::Error::other(
                 "RDMA retries were exhausted; check that the link is up, that both ends have the \
                  same MTU and kind of GID (?mtu=, ?gid=), and that UDP port 4791 is open",
             ))),

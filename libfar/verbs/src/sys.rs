@@ -66,7 +66,8 @@ abi! {
     }
     struct ibv_gid_entry { gid: [u8; 16], gid_index: u32, port_num: u32, gid_type: u32, _netdev: u32 }
     struct ibv_port_attr {
-        state: u32, _max_mtu: u32, active_mtu: u32, _tables: [u16; 11], lid: u16, _and_more: [u32; 16],
+        state: u32, _max_mtu: u32, active_mtu: u32, _tables: [u16; 11], lid: u16, _link: [u8; 11],
+        flags: u8, _and_more: [u32; 13],
     }
     struct ibv_mr { _owners: [usize; 2], addr: u64, _length: usize, _handle: u32, lkey: u32, rkey: u32 }
     struct ibv_comp_channel { _context: usize, fd: i32, _users: i32 }
@@ -98,7 +99,7 @@ abi! {
     const {
         IBV_ACCESS_LOCAL_WRITE = 1, IBV_ACCESS_REMOTE_WRITE = 2, IBV_ACCESS_REMOTE_READ = 4,
         IBV_ACCESS_REMOTE_ATOMIC = 8, IBV_ATOMIC_NONE = 0, IBV_PORT_ACTIVE = 4, IBV_MTU_256 = 1,
-        IBV_GID_TYPE_IB = 0, IBV_GID_TYPE_ROCE_V2 = 2,
+        IBV_GID_TYPE_IB = 0, IBV_GID_TYPE_ROCE_V2 = 2, IBV_QPF_GRH_REQUIRED = 1,
         IBV_QPT_RC = 2, IBV_QPS_INIT = 1, IBV_QPS_RTR = 2, IBV_QPS_RTS = 3,
         IBV_QP_STATE = 1, IBV_QP_ACCESS_FLAGS = 1 << 3, IBV_QP_PKEY_INDEX = 1 << 4,
         IBV_QP_PORT = 1 << 5, IBV_QP_AV = 1 << 7, IBV_QP_PATH_MTU = 1 << 8, IBV_QP_TIMEOUT = 1 << 9,

@@ -22,12 +22,14 @@ use far_sys::mm::{self, Hint};
 pub struct PoolManager {
     pool: Pool,
     file: File,
+    /// One for each page, and a spare for words that name none. Some clients can write any word.
     holders: Mapping<AtomicU32>,
 }
 
 impl Holders for PoolManager {
     fn holders(&self, word: u64) -> &AtomicU32 {
-        &self.holders[PageAddr::from_word(word).expect("a table holds only pages").index()]
+        let spare = self.pool.geometry().pages;
+        &self.holders[PageAddr::from_word(word).map_or(spare, |page| page.index().min(spare))]
     }
 }
 
@@ -41,7 +43,7 @@ impl PoolManager {
         let pool = Pool::map(file.as_fd(), geometry)?;
         mm::hint(pool.run(geometry.frames()), Hint::PopulateWrite)?;
         pool.free().fill(geometry.pages);
-        Ok(Self { pool, file, holders: Mapping::private(geometry.pages)? })
+        Ok(Self { pool, file, holders: Mapping::private(geometry.pages + 1)? })
     }
 
     /// The pool.

@@ -252,3 +252,38 @@ fn a_client_that_sends_nonsense_harms_only_itself() {
     }
     assert_eq!(refusals.len(), Refusal::ALL.len(), "{refusals:?}");
 }
+
+#[test]
+fn stray_words_in_tables_and_the_queue_neither_panic_nor_hang_the_node() {
+    for seed in 0..300 {
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let manager = PoolManager::create(Geometry { pages: 7 }).unwrap();
+        let (pool, geometry) = (manager.pool(), manager.pool().geometry());
+        let [mut parent, mut other] = [0, 2].map(|id| Client::new(pool, id, u64::MAX));
+        (0..3).for_each(|slot| _ = parent.store(pool, slot, 1).unwrap());
+        let tables = pool.tables(parent.id);
+        let areas = [
+            &tables.live[..8],
+            &tables.frozen[..8],
+            pool.words(geometry.ring()),
+            &pool.words(geometry.cursors())[..17],
+        ];
+        for _ in 0..rng.usize(1..30) {
+            let beyond = PageAddr::nth(rng.usize(7..1 << 30)).word();
+            let askew = PageAddr::nth(rng.usize(..7)).word() | 8u64.to_be();
+            let word = rng.choice(rng.clone().choice(areas).unwrap()).unwrap();
+            word.store([rng.u64(..), beyond, askew][rng.usize(..3)], SeqCst);
+        }
+        manager.fork(parent.id, ClientId(1));
+        manager.release_frozen(parent.id, (0..4).map(Slot));
+        [parent.id, ClientId(1)].into_iter().for_each(|id| manager.reclaim(id, Vec::new()));
+        for slot in (0..9).map(Slot) {
+            if other.store(pool, slot.0, 5).is_ok() {
+                let call = other.call(Request::Invalidate(SwapAddr { slot, frozen: false }));
+                let _ = other.run(pool, call, 0);
+            }
+        }
+        pool.free().estimate();
+        assert!(pool.free().pages().all(|page| page.index() < geometry.pages), "seed {seed}");
+    }
+}

@@ -1,15 +1,12 @@
 //! One node that works, and its clients.
 
 use std::thread::{scope, sleep};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use far_tests::{Cases, Job, eventually, far, program, run};
 use nix::sys::signal::{Signal, kill, killpg};
 
 use crate::rig::*;
-
-/// How soon a dead client's pages are promised back.
-const PROMISED: Duration = Duration::from_secs(5);
 
 #[test]
 fn eight_clients_page_at_once_and_leave_nothing() {
@@ -71,9 +68,9 @@ fn clients_killed_in_the_middle_of_paging_leave_nothing() {
 }
 
 #[test]
-fn a_killed_client_and_one_that_is_cut_off_are_reclaimed_in_time() {
+fn a_killed_client_and_one_that_is_cut_off_are_reclaimed() {
     enter_private_network();
-    let node = Node::on_own_host("--size 32M");
+    let node = Node::on_own_host("--size 32M --grace 1s");
     for cut_off in [false, true] {
         let outcome = keep(job(&format!("--store {}", node.tcp)), "idle", |pid| {
             assert!(node.pages_used() >= KEPT_PAGES / 2);
@@ -82,10 +79,7 @@ fn a_killed_client_and_one_that_is_cut_off_are_reclaimed_in_time() {
             } else {
                 kill(pid, Signal::SIGKILL).unwrap()
             }
-            let died = Instant::now();
             node.await_emptiness();
-            println!("cut off: {cut_off}, reclaimed after {:?}", died.elapsed());
-            assert!(died.elapsed() < PROMISED);
             node.plug(true);
         });
         if cut_off {
@@ -186,4 +180,33 @@ fn a_key_file_works_from_any_directory() {
     let job = Job::new(&format!("--local 4M --store {} --key-file key", node.tcp));
     job.provide(&directory.path().join("key"));
     job.run("env", &["-C", "/", program("load.c").to_str().unwrap(), "scan", "12"]).paged();
+}
+
+#[test]
+fn every_kind_of_end_frees_the_pages_without_the_grace_period() {
+    let node = Node::start("--size 16M --grace 1h");
+    let (load, store) = (program("load.c").display().to_string(), format!("--store {}", node.tcp));
+    let fill = "x=$(head -c 5000000 /dev/zero | tr \\\\0 x)";
+    for script in [
+        format!("for _ in $(seq 20); do {load} fill 12; done"),
+        format!("{fill}; exec true"),
+        format!("{fill}; (:); kill -KILL $$"),
+    ] {
+        let outcome = job(&store).run("bash", &["-c", &script]);
+        assert!(outcome.stat("pages_out") > 0 && !outcome.stderr.contains("full"), "{outcome:?}");
+        node.await_emptiness();
+    }
+}
+
+#[test]
+fn a_proxy_that_hangs_up_is_not_taken_for_an_exit() {
+    let node = Node::start("--size 32M --grace 1h");
+    let proxy = Proxy::to(&node.tcp);
+    let outcome = keep(job(&format!("--store {}", proxy.url)), "idle", |pid| {
+        kill(pid, Signal::SIGSTOP).unwrap();
+        proxy.cut_all();
+        eventually("the cut", || (node.status()["clients"][0]["connected"] == false).then_some(()));
+        kill(pid, Signal::SIGCONT).unwrap();
+    });
+    assert_eq!(outcome.paged().stderr, "");
 }

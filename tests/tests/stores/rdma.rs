@@ -2,9 +2,9 @@
 
 use std::process::Command;
 
-use far_tests::{Cases, guest, program, run};
+use far_tests::{Cases, guest, program, repository, run};
 
-use crate::rig::PATTERNS;
+use crate::rig::{PATTERNS, shell};
 
 const PRELUDE: &str = r#"
 export FAR_KEY=guest
@@ -84,4 +84,34 @@ fn each_obstacle_gets_a_message_with_the_fix() {
         start mem:
     "#;
     guest(&format!("plugin={}{PRELUDE}{script}", program("plugin.c").display())).succeeded();
+}
+
+#[test]
+fn a_job_outlives_a_drivers_use_of_libc_a_gap_and_a_node_that_can_pin_little() {
+    // The real library goes by another name of the same length, so that the stand-in can need it.
+    let directory = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+    let (at, source) =
+        (directory.path().display(), repository().join("tests/programs/stdio_verbs.c"));
+    shell(&format!(
+        "cd {at}; sed s/libibverbs.so.1/libibverbz.so.1/ /usr/lib/x86_64-linux-gnu/libibverbs.so.1 >libibverbz.so.1
+         cc -shared -fPIC -D_GNU_SOURCE {} -Wl,--no-as-needed ./libibverbz.so.1 -o libibverbs.so.1",
+        source.display()
+    ));
+    let mut script = format!("{PRELUDE} export FAR_STORE=$node\nserve\n");
+    let mut cases = Cases::of("confined.c");
+    cases.names.retain(|name| name.contains("stdio"));
+    script += &cases.script(&format!("env LD_LIBRARY_PATH={at} $FAR run --local 4M --"));
+    script += &Cases::of("own_malloc.c").script("$FAR run --local 4M --");
+    script += &format!(
+        "kill $!; wait
+         (ulimit -l 900; exec setpriv --bounding-set -ipc_lock $FAR serve --listen $node --size 32M 2>/run/log) &
+         until used; do sleep 0.2; done
+         $FAR run --local 2M -- {} 4 busy >/run/out & job=$!
+         until grep filled /run/out; do sleep 0.2; done
+         ip link set distant down; sleep 3; ip link set distant up
+         kill -USR1 $job; wait $job
+         grep 'cannot pin' /run/log",
+        program("keeper.c").display()
+    );
+    guest(&script).succeeded();
 }

@@ -11,15 +11,6 @@ use nix::sys::signal::{Signal, kill, killpg};
 
 use crate::rig::*;
 
-fn server(flags: &str) -> Redis {
-    enter_private_network();
-    Redis::start(6379, flags)
-}
-
-fn on(redis: &Redis) -> far_tests::Job {
-    job(&format!("--store {}", redis.url))
-}
-
 fn check_programs(masters: &[Redis]) {
     let config = Config::from_variables([("FAR_STORE".into(), (&masters[0].url).into())]).unwrap();
     (0..3).for_each(|seed| contract::behaves_like_a_model(store::open(&config).unwrap(), seed));
@@ -30,7 +21,7 @@ fn check_programs(masters: &[Redis]) {
 
 #[test]
 fn programs_run_on_one_server() {
-    check_programs(&[server("")]);
+    check_programs(&[redis_server("")]);
 }
 
 #[test]
@@ -61,7 +52,7 @@ fn slots_can_migrate_under_a_job() {
 
 #[test]
 fn a_crashed_jobs_keys_are_reclaimed_and_a_stopped_jobs_are_not() {
-    let redis = server("");
+    let redis = redis_server("");
     let quick = || job(&format!("--store {} --timeout 1s", redis.url));
     let stopped = keep(quick(), "idle", |pid| {
         kill(pid, Signal::SIGSTOP).unwrap();
@@ -84,7 +75,7 @@ fn a_crashed_jobs_keys_are_reclaimed_and_a_stopped_jobs_are_not() {
 
 #[test]
 fn snapshots_are_deleted_while_the_job_runs() {
-    let redis = server("");
+    let redis = redis_server("");
     let config =
         [("FAR_STORE", &*redis.url), ("FAR_TIMEOUT", "1h")].map(|(a, b)| (a.into(), b.into()));
     let parent = store::open(&Config::from_variables(config).unwrap()).unwrap();
@@ -111,66 +102,30 @@ fn snapshots_are_deleted_while_the_job_runs() {
 
 #[test]
 fn a_server_that_could_evict_is_refused_and_one_that_will_not_say_is_warned_of() {
-    let redis = server("--maxmemory-policy allkeys-lru");
+    let redis = redis_server("--maxmemory-policy allkeys-lru");
     assert_refused(&on(&redis).run("true", &[]), &["allkeys-lru", "noeviction"]);
-    redis.say("ACL SETUSER default -info resetchannels");
+    redis.say("ACL SETUSER default -info");
     let stderr = keep(on(&redis), "idle", |_| ()).paged().stderr;
-    assert!(
-        stderr.contains("cannot check the maxmemory-policy") && stderr.contains("SUBSCRIBE"),
-        "{stderr}"
-    );
+    assert!(stderr.contains("cannot check the maxmemory-policy"), "{stderr}");
 }
 
 #[test]
 fn a_full_server_keeps_pages_local_and_still_lets_a_job_fork() {
-    let redis = server("--maxmemory 8mb --maxmemory-policy volatile-lru");
-    let stderr = keep(on(&redis), "forking", |_| sleep(Duration::from_secs(1))).paged().stderr;
+    let redis = redis_server("--maxmemory 8mb --maxmemory-policy volatile-lru");
+    let has_needed_a_script =
+        || redis.say("INFO commandstats").contains("cmdstat_eval").then_some(());
+    let outcome =
+        keep(on(&redis), "forking", |_| eventually("a fork when full", has_needed_a_script));
+    let stderr = outcome.paged().stderr;
     assert!(
         stderr.lines().count() > 0 && stderr.lines().all(|line| line.contains("is full")),
         "{stderr}"
-    );
-    assert!(redis.say("INFO commandstats").contains("cmdstat_eval"));
-}
-
-#[test]
-fn passwords_and_tls_work_and_no_password_is_shown() {
-    let directory = tempfile::tempdir().unwrap();
-    let at = directory.path().display();
-    shell(&format!(
-        "cd {at}; new='openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes'
-         $new -subj /CN=authority -keyout ca.key -out ca.pem
-         $new -subj /CN=server -keyout key.pem -out cert.pem -CA ca.pem -CAkey ca.key \
-           -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE"
-    ));
-    let _redis = server(&format!(
-        "--requirepass s3/cret --tls-port 6380 --tls-auth-clients no --tls-cert-file {at}/cert.pem --tls-key-file {at}/key.pem"
-    ));
-    let tls = || job("--stats --store rediss://:s3%2Fcret@127.0.0.1:6380/2");
-    let trusting = keep(tls().env("SSL_CERT_FILE", format!("{at}/ca.pem")), "forking", |_| {
-        sleep(Duration::from_secs(1))
-    });
-    check_plugin(tls().env("SSL_CERT_FILE", format!("{at}/ca.pem")));
-    let mut outcomes = vec![trusting.paged()];
-    for (job, fix) in [
-        (tls(), "SSL_CERT_FILE"),
-        (job("--store redis://127.0.0.1"), "password"),
-        (job("--store redis://:wrong-cret@127.0.0.1"), "password"),
-        (job("--store redis://:s3/cret@127.0.0.1"), "percent-encoded"),
-        (job("--store redis://:s3cret@127.0.0.1:1"), "running"),
-        (job("--store redis:/:s3cret@127.0.0.1"), "redis://"),
-    ] {
-        outcomes.push(job.run("true", &[]));
-        assert_refused(outcomes.last().unwrap(), &[fix]);
-    }
-    assert!(
-        outcomes.iter().all(|it| !format!("{} {}", it.stderr, it.stats).contains("cret")),
-        "{outcomes:?}"
     );
 }
 
 #[test]
 fn writes_wait_for_a_replica_which_can_then_take_over() {
-    let master = server("--repl-diskless-sync-delay 0");
+    let master = redis_server("--repl-diskless-sync-delay 0");
     let replica = Redis::start(6380, "--replicaof 127.0.0.1 6379");
     eventually("replication", || {
         (master.say("SET a 1") == "OK" && replica.say("GET a") == "1").then_some(())
@@ -187,7 +142,7 @@ fn writes_wait_for_a_replica_which_can_then_take_over() {
 
 #[test]
 fn a_frozen_replica_does_not_keep_a_job_from_starting() {
-    let master = server("--repl-diskless-sync-delay 0");
+    let master = redis_server("--repl-diskless-sync-delay 0");
     let replica = Redis::start(6380, "--replicaof 127.0.0.1 6379");
     eventually("replication", || {
         master.say("INFO replication").contains("state=online").then_some(())
@@ -198,22 +153,19 @@ fn a_frozen_replica_does_not_keep_a_job_from_starting() {
 
 #[test]
 fn one_server_under_two_names_is_not_two_replicas() {
-    let _redis = server("");
+    let _redis = redis_server("");
     let twice = job("--store redis://127.0.0.1/0 --store redis://127.0.0.1/1 --replicas 2");
     assert_refused(&twice.run("true", &[]), &["both copies"]);
 }
 
 #[test]
 fn resets_cost_nothing_and_a_lost_server_or_page_is_named() {
-    let redis = server("");
+    let redis = redis_server("");
     let proxy = Proxy::to(&redis.url);
     proxy.cut_within(6 << 20);
     let outcome = keep(job(&format!("--store {}", proxy.url)), "busy", |_| {
         eventually("cuts", || (proxy.cuts() >= 20).then_some(()));
         proxy.cut_all();
-        eventually("a new subscription", || {
-            redis.say("PUBSUB CHANNELS").starts_with("far:").then_some(())
-        });
     });
     assert_eq!(outcome.paged().stderr, "");
 

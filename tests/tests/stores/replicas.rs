@@ -1,7 +1,6 @@
 //! Several nodes, and two copies of each page.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::thread::{scope, sleep};
+use std::thread::sleep;
 use std::time::Duration;
 
 use far_config::Config;
@@ -121,30 +120,14 @@ fn survive(seed: u64) {
     });
     let stderr = outcome.paged().stderr;
     // A child that is alive at the time finds out for itself.
-    let told = stderr.matches(&victim.tcp).count();
+    let told = stderr.matches(&format!("lost the node {}", victim.tcp)).count();
     assert!(told == 1 || told == 2 && manner == "forking", "seed {seed}: {stderr}");
 }
 
 /// `SEEDS=0..100` runs more.
 #[test]
 fn losing_one_node_of_three_loses_nothing() {
-    let seeds = std::env::var("SEEDS").unwrap_or("0..6".into());
-    let (first, end) =
-        seeds.split_once("..").map(|(a, b)| (a.parse().unwrap(), b.parse().unwrap())).unwrap();
-    let next = AtomicU64::new(first);
-    scope(|scope| {
-        for _ in 0..2 {
-            scope.spawn(|| {
-                for seed in
-                    std::iter::repeat_with(|| next.fetch_add(1, Relaxed)).take_while(|&it| it < end)
-                {
-                    enter_private_network();
-                    survive(seed);
-                    println!("seed {seed} survived");
-                }
-            });
-        }
-    });
+    for_each_seed("0..6", 2, survive);
 }
 
 #[test]

@@ -5,20 +5,20 @@ use std::io::ErrorKind::{
     BrokenPipe, ConnectionRefused, ConnectionReset, InvalidData, NotFound, PermissionDenied,
     UnexpectedEof,
 };
-use std::net::ToSocketAddrs;
 use std::time::Duration;
 
+use far_config::{Key, NodeUrl};
+use far_store::connection::{Connection, Limit};
+use far_store::{StoreError, resolver};
 use socket2::SockAddr;
 
 use crate::wire::{Answer, Intent, Mode, handshake};
-use far_config::{Config, Key, NodeUrl};
-use far_store::StoreError;
-use far_store::connection::{Connection, Limit};
 
 /// A node. Its name is looked up once, so that a forked child never needs the resolver.
 #[derive(Clone)]
 pub(super) struct Endpoint {
     pub url: NodeUrl,
+    /// How long the first contact may take.
     pub timeout: Duration,
     /// After the first contact, the first of these is the one that answered.
     addresses: Vec<SockAddr>,
@@ -30,26 +30,28 @@ pub(super) fn unexpected() -> io::Error {
 }
 
 impl Endpoint {
-    pub(super) fn resolve(url: &NodeUrl, config: &Config) -> Result<Self, StoreError> {
-        let (addresses, key) = match url {
-            // The socket's permissions stand in for a key.
-            NodeUrl::Shm(path) => (SockAddr::unix(path).map(|address| vec![address]), None),
-            NodeUrl::Tcp(place) | NodeUrl::Rdma(place, _) => {
-                let found = (place.host.as_str(), place.port).to_socket_addrs();
-                (
-                    found.map(|found| found.map(SockAddr::from).collect()),
-                    config.key().map_err(StoreError::Failed)?,
-                )
-            }
+    pub(super) fn resolve(
+        url: &NodeUrl,
+        key: Option<Key>,
+        timeout: Duration,
+    ) -> Result<Self, StoreError> {
+        let addresses = match url {
+            NodeUrl::Shm(path) => SockAddr::unix(path).map(|address| vec![address]),
+            NodeUrl::Tcp(place) | NodeUrl::Rdma(place, _) => resolver::resolve(place, timeout)
+                .map(|found| found.into_iter().map(SockAddr::from).collect()),
         };
-        let failed =
-            |error| StoreError::Failed(format!("cannot find {url}: {error}; check the name"));
-        Ok(Self {
-            url: url.clone(),
-            timeout: config.timeout,
-            addresses: addresses.map_err(failed)?,
-            key,
-        })
+        let addresses = addresses.map_err(|error| {
+            StoreError::of_opening(&error, format!("cannot find {url}: {error}; check the name"))
+        })?;
+        Ok(Self { url: url.clone(), timeout, addresses, key })
+    }
+
+    pub(super) fn is_shm(&self) -> bool {
+        matches!(self.url, NodeUrl::Shm(_))
+    }
+
+    pub(super) fn is_local(&self) -> bool {
+        self.addresses[0].as_socket().is_none_or(|it| it.ip().to_canonical().is_loopback())
     }
 
     pub(super) fn mode(&self) -> Mode {
@@ -66,7 +68,7 @@ impl Endpoint {
         &mut self,
         intent: &Intent,
     ) -> Result<(Connection, Answer), StoreError> {
-        let limit = Limit::Silence(self.timeout / self.addresses.len() as u32, Default::default());
+        let limit = Limit::Silence(self.timeout / self.addresses.len() as u32);
         let mut hang_ups = 0;
         loop {
             let error = match self.connect(intent, limit.clone()) {
@@ -105,6 +107,6 @@ impl Endpoint {
             (PermissionDenied, None) => String::new(),
             _ => "; check the address, and that `far serve` is running there".into(),
         };
-        StoreError::Failed(format!("cannot use the node {url}: {error}{fix}"))
+        StoreError::of_opening(error, format!("cannot use the node {url}: {error}{fix}"))
     }
 }

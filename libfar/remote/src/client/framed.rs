@@ -12,6 +12,7 @@ use crate::odrp::{Caller, Chain};
 use crate::wire::Attach;
 use crate::wire::frame;
 use crate::wire::frame::{Kind, Record, Reply, Shape, Sizes};
+use far_store::health::Deadline;
 use far_store::lines::{LineReport, LineRequest};
 use far_store::{Channel, Completion, Lane, Request, StoreError};
 use far_sys::addr::Page;
@@ -29,6 +30,7 @@ pub(super) trait Link: Send + Sized {
         means: &Self::Means,
         lane: Lane,
         attach: Attach,
+        deadline: &Arc<Deadline>,
     ) -> io::Result<Self>;
 
     /// Whether so many frames of this total size may be in flight. One always may.
@@ -89,6 +91,7 @@ struct Attached<L> {
 
 pub(super) struct FramedChannel<L: Link> {
     session: Arc<Session>,
+    deadline: Arc<Deadline>,
     means: L::Means,
     lane: Lane,
     id: u32,
@@ -103,11 +106,17 @@ pub(super) struct FramedChannel<L: Link> {
 
 impl<L: Link> FramedChannel<L> {
     /// It connects when it is first used.
-    pub(super) fn new(session: Arc<Session>, lane: Lane, means: L::Means) -> Self {
+    pub(super) fn new(
+        session: Arc<Session>,
+        lane: Lane,
+        means: L::Means,
+        deadline: Arc<Deadline>,
+    ) -> Self {
         let (flights, first_frame, submitted, completed, head) = Default::default();
         let id = session.next_channel();
         Self {
             session,
+            deadline,
             means,
             lane,
             id,
@@ -139,7 +148,7 @@ impl<L: Link> FramedChannel<L> {
             }
         }
         // Connecting, and whatever cannot be sent now, waits for the batch's completion.
-        if self.session.check().is_ok() && self.send(batch, items).is_err() {
+        if self.session.health.check().is_ok() && self.send(batch, items).is_err() {
             self.attached = None;
         }
     }
@@ -161,15 +170,21 @@ impl<L: Link> FramedChannel<L> {
         Ok(())
     }
 
-    /// Gets the reply to the first flight.
-    fn exchange(&mut self, items: &[impl Item]) -> io::Result<()> {
+    /// Tries once to connect, unless it is connected.
+    pub(super) fn attach(&mut self) -> io::Result<()> {
         if self.attached.is_none() {
             let (terms, first_frame) = (&self.session.terms, self.first_frame);
             let attach = Attach::new(terms.ticket, self.id, first_frame);
-            let link = L::connect(&self.session, &self.means, self.lane, attach)?;
+            let link = L::connect(&self.session, &self.means, self.lane, attach, &self.deadline)?;
             let caller = Caller::new(terms.geometry, terms.ticket.client);
             self.attached = Some(Attached { link, caller, sent: 0 });
         }
+        Ok(())
+    }
+
+    /// Gets the reply to the first flight.
+    fn exchange(&mut self, items: &[impl Item]) -> io::Result<()> {
+        self.attach()?;
         self.send(self.completed, items)?;
         let Attached { link, sent, .. } = self.attached.as_mut().expect("attached above");
         link.receive(self.flights[0].sizes.reply)?;
@@ -188,9 +203,10 @@ impl<L: Link> FramedChannel<L> {
         items: &[impl Item],
         mut land: impl FnMut(&Flight, Result<Reply<'_>, &StoreError>),
     ) {
-        let session = self.session.clone();
+        let (session, deadline) = (self.session.clone(), self.deadline.clone());
         while self.flights.front().is_some_and(|flight| flight.batch == self.completed) {
-            match session.persist(|| self.exchange(items).inspect_err(|_| self.attached = None)) {
+            let exchange = || self.exchange(items).inspect_err(|_| self.attached = None);
+            match session.persist(&deadline, exchange) {
                 Ok(()) => land(&self.flights[0], Ok(self.reply().expect("checked on arrival"))),
                 Err(error) => {
                     self.attached = None;

@@ -2,16 +2,21 @@
 
 use std::io;
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::rdma::{self, Nic};
 use super::session::Session;
 use crate::one_sided::{FreeList, Mover, Tag, Translations, Verbs};
 use crate::wire::{Attach, RdmaUse};
 use far_store::connection::Connection;
+use far_store::health::Deadline;
 use far_store::lines::{LineReport, LineRequest};
 use far_store::{CHANNEL_BUFFER_PAGES, Channel, Completion, Lane, Request, StoreError};
 use far_sys::addr::Page;
-use far_verbs::{Buffer, QueuePair, Verb};
+use far_verbs::{Buffer, QueuePair, RETRY_TIME, Verb};
+
+/// An atomic update cannot be repeated on a new queue pair, so one that carries them lasts longer.
+const ATOMIC_RETRY_TIME: Duration = Duration::from_secs(10);
 
 /// A queue pair that is replaced when it breaks.
 struct Reconnecting {
@@ -21,15 +26,18 @@ struct Reconnecting {
     nic: Arc<Nic>,
     channel: u32,
     slots: u32,
+    deadline: Arc<Deadline>,
+    retry_time: Duration,
 }
 
 impl Reconnecting {
     fn attach(&mut self) -> io::Result<()> {
         if self.attached.is_none() {
             let attach = Attach::new(self.session.terms.ticket, self.channel, 0);
-            let purpose = RdmaUse::OneSided { slots: self.slots };
+            let purpose = (RdmaUse::OneSided { slots: self.slots }, self.retry_time);
+            let (session, device) = (&self.session, self.nic.device()?);
             self.attached =
-                Some(rdma::connect(&self.session, &self.nic.device()?, attach, purpose, None)?);
+                Some(rdma::connect(session, &device, attach, purpose, None, &self.deadline)?);
         }
         Ok(())
     }
@@ -47,54 +55,50 @@ impl Verbs for Reconnecting {
     }
 
     fn run(&mut self, verbs: &[Verb]) -> Result<(), StoreError> {
-        self.session.clone().persist(|| self.attempt(verbs))
+        self.session.clone().persist(&self.deadline.clone(), || self.attempt(verbs))
     }
 
     fn run_once(&mut self, verbs: &[Verb]) -> Result<(), StoreError> {
-        self.attached.take_if(|(_, oob)| oob.try_read(&mut [0]).is_err());
+        let is_hasty =
+            std::mem::replace(&mut self.retry_time, ATOMIC_RETRY_TIME) != ATOMIC_RETRY_TIME;
+        self.attached.take_if(|(_, oob)| is_hasty || oob.try_read(&mut [0]).is_err());
         let session = self.session.clone();
-        session.persist(|| self.attach())?;
-        self.attempt(verbs).map_err(|error| {
+        session.persist(&self.deadline.clone(), || self.attach())?;
+        self.attempt(verbs).inspect(|()| self.deadline.reset()).map_err(|error| {
             let url = &session.endpoint.url;
             StoreError::Failed(format!("an atomic update on {url} was cut short: {error}"))
         })
     }
 }
 
-pub(super) struct OneSidedChannel {
-    session: Arc<Session>,
-    nic: Arc<Nic>,
-    translations: Arc<Translations>,
-    lane: Lane,
-    /// Made on first use, since it pins memory.
-    mover: Option<Mover<Reconnecting>>,
-}
+pub(super) struct OneSidedChannel(Mover<Reconnecting>);
 
 impl OneSidedChannel {
-    pub(super) fn new(
-        session: Arc<Session>,
-        nic: Arc<Nic>,
+    /// Tries once to pin a buffer and connect.
+    pub(super) fn connect(
+        session: &Arc<Session>,
+        nic: &Arc<Nic>,
         translations: Arc<Translations>,
         lane: Lane,
-    ) -> Self {
-        Self { session, nic, translations, lane, mover: None }
-    }
-
-    fn mover(&mut self) -> Result<&mut Mover<Reconnecting>, StoreError> {
-        if let Some(mover) = self.mover.take() {
-            return Ok(self.mover.insert(mover));
-        }
-        let (session, nic, translations) =
-            (self.session.clone(), self.nic.clone(), self.translations.clone());
-        let pages = if self.lane == Lane::Demand { 2 } else { CHANNEL_BUFFER_PAGES };
-        let buffer = session.persist(|| Buffer::private(&nic.device()?, pages))?;
-        let (channel, slots) = (session.next_channel(), translations.slots());
-        let free_list =
-            FreeList::new(session.terms.geometry, Tag::new(session.terms.ticket.client, channel));
-        let link =
-            Reconnecting { attached: None, buffer, session: session.clone(), nic, channel, slots };
+        deadline: &Arc<Deadline>,
+    ) -> io::Result<Self> {
+        let pages = if lane == Lane::Demand { 2 } else { CHANNEL_BUFFER_PAGES };
+        let (channel, terms) = (session.next_channel(), session.terms);
+        let mut link = Reconnecting {
+            attached: None,
+            buffer: Buffer::private(&nic.device()?, pages)?,
+            session: session.clone(),
+            nic: nic.clone(),
+            channel,
+            slots: translations.slots(),
+            deadline: deadline.clone(),
+            retry_time: RETRY_TIME,
+        };
+        link.attach()?;
+        let free_list = FreeList::new(terms.geometry, Tag::new(terms.ticket.client, channel));
+        let session = session.clone();
         let refused = Box::new(move |refusal| session.refused(refusal));
-        Ok(self.mover.insert(Mover { link, free_list, translations, refused }))
+        Ok(Self(Mover { link, free_list, translations, refused }))
     }
 }
 
@@ -102,20 +106,11 @@ impl Channel for OneSidedChannel {
     fn submit(&mut self, _batch: &[Request<'_>]) {}
 
     fn complete(&mut self, batch: &[Request<'_>], report: &mut dyn FnMut(Completion<'_>)) {
-        match self.mover() {
-            Ok(mover) => {
-                mover.execute(batch, report);
-                self.session.release_frozen(batch, report);
-            }
-            Err(error) => (0..batch.len())
-                .for_each(|index| report(Completion::Failed { index, error: &error })),
-        }
+        self.0.execute(batch, report);
+        self.0.link.session.release_frozen(batch, report);
     }
 
     fn complete_lines(&mut self, batch: &[LineRequest], report: LineReport<'_>) {
-        match self.mover() {
-            Ok(mover) => mover.execute_lines(batch, report),
-            Err(error) => (0..batch.len()).for_each(|index| report(index, Err(&error))),
-        }
+        self.0.execute_lines(batch, report);
     }
 }

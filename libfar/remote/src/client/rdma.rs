@@ -1,9 +1,10 @@
 //! Frames over RDMA: the client SENDs each, and the node WRITEs the reply in its place.
 
-use std::io;
+use std::io::{self, ErrorKind};
 use std::net::IpAddr;
 use std::ops::Range;
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use super::endpoint::unexpected;
 use super::framed::Link;
@@ -13,9 +14,10 @@ use crate::wire::frame::Sizes;
 use crate::wire::{Attach, RdmaOffer, RdmaUse};
 use far_config::RdmaOptions;
 use far_store::connection::Connection;
+use far_store::health::Deadline;
 use far_store::{CHANNEL_BUFFER_PAGES, Lane};
 use far_sys::addr::{PAGE_SIZE, Page};
-use far_verbs::{Buffer, Device, QueuePair, Verb, Window};
+use far_verbs::{Buffer, Device, QueuePair, RETRY_TIME, Verb, Window};
 
 /// What a process's channels pin between them, their queues included, with some to spare.
 const PINNED_PAGES: usize = 512;
@@ -54,25 +56,32 @@ impl Nic {
     }
 }
 
-/// Joins a new queue to one on the node, which may WRITE to `window`. Also returns the out-of-band
-/// connection.
+/// Joins a new queue pair to one on the node, which may WRITE to `window`. Also returns the
+/// out-of-band connection. The NICs give up on a packet after `timeout`.
 pub(super) fn connect(
     session: &Session,
     device: &Arc<Device>,
     attach: Attach,
-    purpose: RdmaUse,
+    (purpose, timeout): (RdmaUse, Duration),
     window: Option<Window>,
+    deadline: &Arc<Deadline>,
 ) -> io::Result<(QueuePair, Connection)> {
-    let (mut queue, timeout) =
-        (QueuePair::new(device, window.is_some())?, session.endpoint.timeout);
+    let mut queue = QueuePair::new(device, window.is_some())?;
     let windows = if let RdmaUse::OneSided { .. } = purpose { one_sided::WINDOWS } else { 0 };
     let offer = RdmaOffer { peer: queue.describe(window.into_iter().collect()), purpose, timeout };
-    let (oob, peer) = session.attach(Attach { rdma: Some(offer), ..attach })?;
-    queue.connect(
-        peer.filter(|peer| peer.windows.len() >= windows).ok_or_else(unexpected)?,
-        timeout,
-    )?;
-    Ok((queue, oob))
+    let attach = Attach { rdma: Some(offer), ..attach };
+    let (oob, peer) = session.attach(attach, deadline).map_err(of_the_nodes_device)?;
+    let peer = peer.filter(|peer| peer.windows.len() >= windows).ok_or_else(unexpected)?;
+    queue.connect(peer, timeout).map(|()| (queue, oob))
+}
+
+/// What the node's device fails at may pass, unlike its other refusals. Only the words say which.
+fn of_the_nodes_device(error: io::Error) -> io::Error {
+    match error.to_string() {
+        text if text.contains("RLIMIT_MEMLOCK") => io::Error::new(ErrorKind::OutOfMemory, text),
+        text if text.starts_with("on the node, RDMA") => io::Error::other(text),
+        _ => error,
+    }
 }
 
 pub(super) struct RdmaLink {
@@ -107,11 +116,18 @@ impl Link for RdmaLink {
         buffers(lane).1 * PAGE_SIZE
     }
 
-    fn connect(session: &Session, nic: &Arc<Nic>, lane: Lane, attach: Attach) -> io::Result<Self> {
+    fn connect(
+        session: &Session,
+        nic: &Arc<Nic>,
+        lane: Lane,
+        attach: Attach,
+        deadline: &Arc<Deadline>,
+    ) -> io::Result<Self> {
         let (device, (buffers, pages)) = (nic.device()?, buffers(lane));
         let buffer = Buffer::writable(&device, buffers * pages)?;
         let (purpose, window) = (RdmaUse::Frames { buffers, pages }, buffer.registration.window());
-        let (queue, oob) = connect(session, &device, attach, purpose, Some(window))?;
+        let (queue, oob) =
+            connect(session, &device, attach, (purpose, RETRY_TIME), Some(window), deadline)?;
         Ok(Self { queue, oob, buffer, lane, sent: 0, received: 0 })
     }
 

@@ -1,61 +1,34 @@
-//! A process's place on a node: the control connection, and the rule for when to give up.
+//! A process's place on a node, and the rule for when to give up.
 
 use std::io::{self, ErrorKind};
-use std::net::Shutdown;
 use std::os::fd::OwnedFd;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
-use std::sync::{Arc, Mutex, OnceLock};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use far_store::children::{ChildWatch, LivenessPipe};
+use far_store::connection::{Connection, Limit};
+use far_store::health::{Deadline, Health};
+use far_store::{Completion, Inheritance, Request, Server, StoreError, SwapAddr};
+
+use super::control::ControlLine;
 use super::endpoint::{Endpoint, unexpected};
 use crate::odrp::Refusal;
 use crate::wire::{Answer, Attach, Control, Identity, Intent, Peer, Terms, Ticket};
-use far_config::NodeUrl;
-use far_store::children::{ChildWatch, LivenessPipe};
-use far_store::connection::{Connection, Limit};
-use far_store::stopwatch::Stopwatch;
-use far_store::{Completion, Inheritance, Request, StoreError, SwapAddr};
 
 /// How long housekeeping waits for a node, since its thread has other work.
-const BRIEFLY: Duration = Duration::from_millis(500);
+const BRIEFLY: Limit = Limit::Silence(Duration::from_millis(500));
 
-#[derive(Default)]
-struct ControlLine {
-    connection: Option<Connection>,
-    /// How many requests the node has yet to answer.
-    owed: usize,
-    /// Runs while a probe is unanswered.
-    probed: Option<Stopwatch>,
-}
-
-impl ControlLine {
-    fn send(&mut self, request: &Control) -> io::Result<()> {
-        self.owed += 1;
-        self.connection.as_ref().ok_or(ErrorKind::NotConnected)?.send(request)
-    }
-
-    /// Takes in the answers that have come or, with `wait`, all that are owed.
-    fn settle(&mut self, wait: bool) -> io::Result<()> {
-        let connection = self.connection.as_ref().ok_or(ErrorKind::NotConnected)?;
-        let mut answers = [0; 16];
-        loop {
-            let count = match wait && self.owed > 0 {
-                true => Some(connection.read(&mut answers)?),
-                false => connection.try_read(&mut answers)?,
-            };
-            let Some(count) = count else { return Ok(()) };
-            self.owed = self.owed.checked_sub(count).ok_or_else(unexpected)?;
-            self.probed = None;
-        }
-    }
+/// A node that is slow but reachable is waited for on the same connection.
+fn until(deadline: &Arc<Deadline>) -> Limit {
+    Limit::Request(deadline.clone(), Duration::MAX)
 }
 
 pub(super) struct Session {
     pub endpoint: Endpoint,
     pub terms: Terms,
+    pub health: Arc<Health>,
     control: Mutex<ControlLine>,
-    /// Why we gave up on the node. It is for good: requests of unknown fate may yet take effect.
-    lost: Arc<OnceLock<String>>,
     /// A fork went unanswered, so the node may yet freeze our table.
     fork_in_doubt: AtomicBool,
     channels: AtomicU32,
@@ -66,29 +39,31 @@ pub(super) struct Session {
 
 impl Session {
     /// Also returns the pool's file, from a node that shares it.
-    pub(super) fn open(mut endpoint: Endpoint) -> Result<(Self, Option<OwnedFd>), StoreError> {
-        let name = std::fs::read("/proc/self/comm").unwrap_or_default();
-        let program = String::from_utf8_lossy(name.trim_ascii_end()).into_owned();
-        let identity = Identity { program, pid: std::process::id(), mode: endpoint.mode() };
-        let (connection, Answer::Client(terms)) =
-            endpoint.first_contact(&Intent::Open(identity))?
-        else {
+    pub(super) fn open(
+        mut endpoint: Endpoint,
+        timeout: Duration,
+    ) -> Result<(Self, Option<OwnedFd>), StoreError> {
+        let (program, pid) = (far_store::program_name(), std::process::id());
+        let intent = Intent::Open(Identity { program, pid, mode: endpoint.mode() });
+        let (connection, Answer::Client(terms)) = endpoint.first_contact(&intent)? else {
             return Err(endpoint.unusable(&unexpected()));
         };
-        let file = matches!(endpoint.url, NodeUrl::Shm(_)).then(|| connection.receive_descriptor());
+        let file = endpoint.is_shm().then(|| connection.receive_descriptor());
         let file = file.transpose().map_err(|error| endpoint.unusable(&error))?;
-        Ok((Self::new(endpoint, terms, connection), file))
+        let health = Health::new(format!("the node {}", endpoint.url), timeout);
+        Ok((Self::new(endpoint, terms, health, connection), file))
     }
 
-    fn new(endpoint: Endpoint, terms: Terms, mut connection: Connection) -> Self {
-        let lost = Arc::<OnceLock<String>>::default();
-        connection.limit = Limit::Silence(endpoint.timeout, lost.clone());
-        let control = ControlLine { connection: Some(connection), ..ControlLine::default() }.into();
+    fn new(endpoint: Endpoint, terms: Terms, health: Arc<Health>, connection: Connection) -> Self {
+        let mut control = ControlLine::default();
+        control.adopt(connection);
+        // If this fails, housekeeping tries again.
+        let _ = control.watch_exit(&endpoint, terms.ticket, &BRIEFLY);
         Self {
             endpoint,
             terms,
-            control,
-            lost,
+            health,
+            control: control.into(),
             fork_in_doubt: AtomicBool::new(false),
             channels: AtomicU32::new(1),
             children: Mutex::default(),
@@ -100,13 +75,13 @@ impl Session {
         self.channels.fetch_add(1, Ordering::Relaxed)
     }
 
-    fn limit(&self, silence: Duration) -> Limit {
-        Limit::Silence(silence, self.lost.clone())
-    }
-
     /// Opens the connection of a channel. Also returns the node's queue pair, if one was offered.
-    pub(super) fn attach(&self, attach: Attach) -> io::Result<(Connection, Option<Peer>)> {
-        match self.connect(&Intent::Attach(attach))? {
+    pub(super) fn attach(
+        &self,
+        attach: Attach,
+        deadline: &Arc<Deadline>,
+    ) -> io::Result<(Connection, Option<Peer>)> {
+        match self.endpoint.connect(&Intent::Attach(attach), until(deadline))? {
             (connection, Answer::Attached(peer)) => Ok((connection, peer)),
             _ => Err(unexpected()),
         }
@@ -115,28 +90,18 @@ impl Session {
     /// This machine's address, as the route to the node has it.
     #[cfg(feature = "verbs")]
     pub(super) fn local_address(&self) -> io::Result<std::net::IpAddr> {
-        let line = self.control.lock().unwrap();
-        let address =
-            line.connection.as_ref().ok_or(ErrorKind::NotConnected)?.socket().local_addr()?;
+        let address = self.control.lock().unwrap().connection()?.socket().local_addr()?;
         Ok(address.as_socket().ok_or(ErrorKind::AddrNotAvailable)?.ip())
-    }
-
-    fn connect(&self, intent: &Intent) -> io::Result<(Connection, Answer)> {
-        self.endpoint.connect(intent, self.limit(self.endpoint.timeout))
-    }
-
-    pub(super) fn check(&self) -> Result<(), StoreError> {
-        self.lost.get().map_or(Ok(()), |reason| Err(StoreError::Lost(reason.clone())))
     }
 
     /// Fails unless a pool that is mapped may still be used, as it may even once its node is lost.
     pub(super) fn check_pool(&self) -> Result<(), StoreError> {
-        if self.fork_in_doubt.load(Ordering::Relaxed) { self.check() } else { Ok(()) }
+        if self.fork_in_doubt.load(Ordering::Relaxed) { self.health.check() } else { Ok(()) }
     }
 
     /// The error of one request. While the pool can be used, the pages are not lost with the node.
     fn of_request(&self, error: StoreError) -> StoreError {
-        let keeps_pages = matches!(self.endpoint.url, NodeUrl::Shm(_)) && self.check_pool().is_ok();
+        let keeps_pages = self.endpoint.is_shm() && self.check_pool().is_ok();
         match error {
             StoreError::Lost(reason) if keeps_pages => StoreError::Failed(reason),
             error => error,
@@ -145,43 +110,45 @@ impl Session {
 
     /// Has the node carry out a request, and waits until it has.
     fn ask(&self, request: &Control) -> Result<(), StoreError> {
-        let answered = self.persist(|| {
-            self.on_control(&mut self.control.lock().unwrap(), self.endpoint.timeout, |line| {
-                line.send(request).and_then(|()| line.settle(true))
-            })
+        let deadline = Deadline::new(&self.health);
+        let answered = self.persist(&deadline, || {
+            let mut line = self.control.lock().unwrap();
+            line.resume(&self.endpoint, self.terms.ticket, &until(&deadline))?;
+            line.send(request).and_then(|()| line.settle(true))
         });
         answered.map_err(|error| self.of_request(error))
     }
 
-    fn lose(&self, error: &io::Error) -> StoreError {
-        let Endpoint { url, timeout, .. } = &self.endpoint;
-        let reason = self.lost.get_or_init(|| match error.kind() {
-            ErrorKind::TimedOut => {
-                format!("lost the node {url}: no answer for {timeout:?} (--timeout)")
-            }
-            _ => format!("lost the node {url}: {error}"),
-        });
-        StoreError::Lost(reason.clone())
+    /// Whether the node itself has said no, as against a firewall on the way.
+    fn is_final(&self, error: &io::Error) -> bool {
+        error.kind() == ErrorKind::PermissionDenied
+            && (error.raw_os_error().is_none() || self.endpoint.is_shm())
     }
 
     /// Repeats `attempt`, which reconnects, for as long as the node may still have our pages.
     pub(super) fn persist<T>(
         &self,
+        deadline: &Deadline,
         mut attempt: impl FnMut() -> io::Result<T>,
     ) -> Result<T, StoreError> {
-        let mut broken = None;
         loop {
-            self.check()?;
+            self.health.check()?;
             let error = match attempt() {
-                Ok(value) => return Ok(value),
+                Ok(value) => {
+                    deadline.reset();
+                    return Ok(value);
+                }
                 Err(error) => error,
             };
-            let hopeless =
-                matches!(error.kind(), ErrorKind::TimedOut | ErrorKind::PermissionDenied);
-            let timeout = self.endpoint.timeout.min(self.terms.grace);
-            if hopeless || !broken.get_or_insert_with(Stopwatch::start).pause_within(timeout) {
-                return Err(self.lose(&error));
+            // Nothing listens there. Only a proxy could come back with a node that knows us.
+            let refused =
+                matches!(error.kind(), ErrorKind::ConnectionRefused | ErrorKind::NotFound);
+            let is_gone =
+                refused && (self.endpoint.is_shm() || deadline.waited() > self.terms.grace);
+            if is_gone || self.is_final(&error) {
+                return Err(self.health.lose(error));
             }
+            deadline.pause(error, refused)?;
             // Whatever broke this connection may have broken that one, and the grace period runs.
             self.maintain();
         }
@@ -196,58 +163,24 @@ impl Session {
         }
     }
 
-    /// Runs `work` on the control connection, which is replaced first if it has broken.
-    fn on_control(
-        &self,
-        line: &mut ControlLine,
-        silence: Duration,
-        work: impl FnOnce(&mut ControlLine) -> io::Result<()>,
-    ) -> io::Result<()> {
-        if line.settle(false).is_err() {
-            line.connection = None;
-            let (mut connection, _) =
-                self.endpoint.connect(&Intent::Resume(self.terms.ticket), self.limit(silence))?;
-            connection.limit = self.limit(self.endpoint.timeout);
-            *line = ControlLine { connection: Some(connection), ..ControlLine::default() };
-        }
-        work(line)
-    }
-
-    /// Mends the control connection, or closes it if we have given up, so that the node lets go.
+    /// Replaces connections that have broken, or leaves if we have given up.
     pub(super) fn maintain(&self) {
         let Ok(mut line) = self.control.try_lock() else { return };
-        if self.check().is_err() {
+        if self.health.check().is_err() {
             // A shm: channel may still be at work in the pool, so that one stays until we exit.
-            if let (Some(connection), false) =
-                (&line.connection, matches!(self.endpoint.url, NodeUrl::Shm(_)))
-            {
-                let _ = connection.socket().shutdown(Shutdown::Both);
+            if !self.endpoint.is_shm() {
+                line.leave();
             }
-        } else if let Err(error) =
-            self.on_control(&mut line, BRIEFLY, |line| self.report_deaths(line))
-            && error.kind() == ErrorKind::PermissionDenied
-        {
-            self.lose(&error);
+            return;
         }
-    }
-
-    fn report_deaths(&self, line: &mut ControlLine) -> io::Result<()> {
-        let exited = self.children.lock().unwrap().exited();
-        exited.into_iter().try_for_each(|child| line.send(&Control::Exited(child)))
-    }
-
-    /// Keeps a question outstanding, and gives up on a node that leaves it so for too long.
-    pub(super) fn probe(&self) -> Result<(), StoreError> {
-        self.check()?;
-        let Ok(mut line) = self.control.try_lock() else { return Ok(()) };
-        let connected = line.settle(false).is_ok();
-        if connected && line.owed == 0 {
-            // If this fails, no answer comes.
-            let _ = line.send(&Control::Ping);
-        }
-        match line.probed.get_or_insert_with(Stopwatch::start).elapsed() < self.endpoint.timeout {
-            true => Ok(()),
-            false => Err(self.lose(&ErrorKind::TimedOut.into())),
+        let (node, ticket) = (&self.endpoint, self.terms.ticket);
+        let kept_up = line.resume(node, ticket, &BRIEFLY).and_then(|()| {
+            let exited = self.children.lock().unwrap().exited();
+            exited.into_iter().try_for_each(|child| line.send(&Control::Exited(child)))?;
+            line.watch_exit(node, ticket, &BRIEFLY)
+        });
+        if let Some(error) = kept_up.err().filter(|error| self.is_final(error)) {
+            self.health.lose(error);
         }
     }
 
@@ -271,21 +204,24 @@ impl Session {
 
     /// Opens the control connection of a child. If that never runs, its closing frees the snapshot.
     pub(super) fn fork(&self) -> Result<Inheritance, StoreError> {
-        if let NodeUrl::Shm(_) = self.endpoint.url {
+        if self.endpoint.is_shm() {
             // A node that is silent already is given up without leaving the pool in doubt.
             self.ask(&Control::Ping)?;
         }
         let (intent, liveness) = (Intent::Fork(self.terms.ticket), LivenessPipe::new()?);
-        let forked = self.persist(|| match self.connect(&intent) {
-            Ok((connection, Answer::Client(terms))) => Ok(Ok((connection, terms))),
-            Ok(_) => Err(unexpected()),
-            // The node has frozen nothing, and still serves the parent.
-            Err(error) if error.kind() == ErrorKind::PermissionDenied => Ok(Err(error)),
-            Err(error) => {
-                self.fork_in_doubt.fetch_or(error.kind() == ErrorKind::TimedOut, Ordering::Relaxed);
-                Err(error)
-            }
-        });
+        let deadline = Deadline::new(&self.health);
+        let forked =
+            self.persist(&deadline, || match self.endpoint.connect(&intent, until(&deadline)) {
+                Ok((connection, Answer::Client(terms))) => Ok(Ok((connection, terms))),
+                Ok(_) => Err(unexpected()),
+                // The node has frozen nothing, and still serves the parent.
+                Err(error) if self.is_final(&error) => Ok(Err(error)),
+                Err(error) => {
+                    self.fork_in_doubt
+                        .fetch_or(error.kind() == ErrorKind::TimedOut, Ordering::Relaxed);
+                    Err(error)
+                }
+            });
         let forked = forked.map_err(|error| self.of_request(error))?;
         let (connection, terms) = forked.map_err(|error| self.endpoint.unusable(&error))?;
         let token = serde_json::to_vec(&terms).expect("plain data");
@@ -296,19 +232,53 @@ impl Session {
     pub(super) fn inherit(&self, inheritance: Inheritance) -> Result<Self, StoreError> {
         let terms = serde_json::from_slice(&inheritance.token).expect("our token");
         let [socket, liveness] = inheritance.descriptors.try_into().expect("our descriptors");
-        let connection = Connection::new(socket.into(), Limit::None);
+        let connection = Connection::new(socket.into(), BRIEFLY);
         let connection = connection.map_err(|error| self.endpoint.unusable(&error))?;
-        let mut child = Self::new(self.endpoint.clone(), terms, connection);
+        let mut child =
+            Self::new(self.endpoint.clone(), terms, self.health.for_child(), connection);
         child.liveness = Some(liveness);
-        // Only the node's reports depend on this, and housekeeping mends a broken connection.
+        // Only the node's reports depend on this, and housekeeping replaces a broken connection.
         let _ = child.control.lock().unwrap().send(&Control::Pid(std::process::id()));
         Ok(child)
     }
 }
 
-/// Most sessions end with their process instead, and the node then waits for its grace period.
+impl Server for Session {
+    fn id(&self) -> Option<[u8; 16]> {
+        Some(self.terms.node)
+    }
+
+    fn is_local(&self) -> bool {
+        self.endpoint.is_local()
+    }
+
+    fn health(&self) -> &Arc<Health> {
+        &self.health
+    }
+
+    fn probe(&self) -> bool {
+        // Whoever has the connection has a deadline too.
+        self.control.try_lock().map_or(true, |mut line| line.probe())
+    }
+
+    fn is_reachable(&self, timeout: Duration) -> bool {
+        let intent = Intent::Attach(Attach::new(self.terms.ticket, Attach::PROBE, 0));
+        self.endpoint.connect(&intent, Limit::Silence(timeout)).is_ok()
+    }
+
+    fn is_draining(&self) -> bool {
+        self.control.try_lock().is_ok_and(|line| line.draining)
+    }
+
+    fn close(&self) {
+        self.health.lose("we have left it");
+        self.control.lock().unwrap().leave();
+    }
+}
+
+/// Most sessions end with their process instead.
 impl Drop for Session {
     fn drop(&mut self) {
-        let _ = self.control.get_mut().map(|line| line.send(&Control::Leave));
+        let _ = self.control.get_mut().map(ControlLine::leave);
     }
 }

@@ -1,6 +1,7 @@
 //! Frames over TCP.
 
 use std::io::{self, IoSlice};
+use std::sync::Arc;
 
 use super::framed::Link;
 use super::session::Session;
@@ -8,6 +9,7 @@ use crate::wire::Attach;
 use crate::wire::frame;
 use crate::wire::frame::Sizes;
 use far_store::connection::Connection;
+use far_store::health::Deadline;
 use far_store::{CHANNEL_BUFFER_PAGES, Lane};
 use far_sys::addr::Page;
 use far_sys::mapping::Mapping;
@@ -27,8 +29,14 @@ impl Link for TcpLink {
         frame::MAX_BYTES
     }
 
-    fn connect(session: &Session, (): &(), _lane: Lane, attach: Attach) -> io::Result<Self> {
-        let (connection, _) = session.attach(attach)?;
+    fn connect(
+        session: &Session,
+        (): &(),
+        _lane: Lane,
+        attach: Attach,
+        deadline: &Arc<Deadline>,
+    ) -> io::Result<Self> {
+        let (connection, _) = session.attach(attach, deadline)?;
         Ok(Self { connection, buffer: Mapping::private(CHANNEL_BUFFER_PAGES)? })
     }
 

@@ -184,8 +184,7 @@ impl Engine {
                 (!pool.free().repair_head(&mut self.next_lap)).then_some(Refusal::Full)
             }
             (Chain::Invalidate, Some(Fault::Protection(NULL))) => {
-                pool.free().repair_tail();
-                None
+                (!pool.free().repair_tail()).then_some(Refusal::Full)
             }
             (_, Some(Fault::Protection(PAGES))) => Some(Refusal::Unmapped),
             (_, Some(Fault::Protection(NULL))) => Some(Refusal::AlreadyMapped),

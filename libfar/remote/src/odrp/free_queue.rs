@@ -36,11 +36,13 @@ pub struct FreeQueue<'a> {
     head: &'a AtomicU64,
     tail: &'a AtomicU64,
     ring: &'a [AtomicU64],
+    /// How many pages the pool has. Clients that map it can leave any value in any word.
+    pages: usize,
 }
 
 impl<'a> FreeQueue<'a> {
-    pub(super) fn new(cursors: &'a [AtomicU64], ring: &'a [AtomicU64]) -> Self {
-        Self { head: &cursors[HEAD as usize / 8], tail: &cursors[TAIL as usize / 8], ring }
+    pub(super) fn new(cursors: &'a [AtomicU64], ring: &'a [AtomicU64], pages: usize) -> Self {
+        Self { head: &cursors[HEAD as usize / 8], tail: &cursors[TAIL as usize / 8], ring, pages }
     }
 
     /// Makes a new queue hold the first `pages` pages.
@@ -49,8 +51,12 @@ impl<'a> FreeQueue<'a> {
         self.point(self.tail, pages);
     }
 
+    fn page_in(&self, element: u64) -> Option<PageAddr> {
+        PageAddr::from_word(element).filter(|page| page.index() < self.pages)
+    }
+
     fn index(&self, cursor: &AtomicU64) -> usize {
-        cursor.load(SeqCst) as usize / 8
+        cursor.load(SeqCst) as usize / 8 % self.ring.len()
     }
 
     fn point(&self, cursor: &AtomicU64, index: usize) {
@@ -58,8 +64,8 @@ impl<'a> FreeQueue<'a> {
     }
 
     fn advance(&self, cursor: &AtomicU64) -> &AtomicU64 {
-        let old = update(cursor, |offset| (offset + 8) % size_of_val(self.ring) as u64);
-        &self.ring[old as usize / 8]
+        let old = update(cursor, |offset| offset.wrapping_add(8) % size_of_val(self.ring) as u64);
+        &self.ring[old as usize / 8 % self.ring.len()]
     }
 
     fn find(&self, from: usize, reach: usize, wanted: impl Fn(u64) -> bool) -> Option<usize> {
@@ -75,7 +81,7 @@ impl<'a> FreeQueue<'a> {
         let (started, tail) = (Instant::now(), self.index(self.tail));
         let reach = if started >= *next_lap { usize::MAX } else { NEARBY };
         let from = self.index(self.head).wrapping_sub(LOOK_BEHIND);
-        let found = self.find(from, reach, |element| element & TAG_MASK == FREE_TAG);
+        let found = self.find(from, reach, |element| self.page_in(element).is_some());
         if found.is_none() && reach > NEARBY {
             *next_lap = started + started.elapsed() * 20;
         }
@@ -84,24 +90,25 @@ impl<'a> FreeQueue<'a> {
     }
 
     /// After an enqueue met an element in use: points the tail at a null one.
-    pub fn repair_tail(&self) {
-        if let Some(vacant) = self.find(self.index(self.tail), usize::MAX, |element| element == 0) {
-            self.point(self.tail, vacant);
-        }
+    /// Returns whether there was one, as there is unless the ring is damaged.
+    pub fn repair_tail(&self) -> bool {
+        let vacant = self.find(self.index(self.tail), usize::MAX, |element| element == 0);
+        vacant.map(|vacant| self.point(self.tail, vacant)).is_some()
     }
 
     /// Frees a page. For the node alone: a caller that dies here loses the page.
     pub fn push(&self, page: PageAddr) {
-        while self.advance(self.tail).compare_exchange(0, page.word(), SeqCst, SeqCst).is_err() {
-            self.repair_tail();
-        }
+        while page.index() < self.pages
+            && self.advance(self.tail).compare_exchange(0, page.word(), SeqCst, SeqCst).is_err()
+            && self.repair_tail()
+        {}
     }
 
     /// Takes a free page. For the node alone, likewise.
     pub fn pop(&self, next_lap: &mut Instant) -> Option<PageAddr> {
         loop {
             let take = |element| if element & TAG_MASK == FREE_TAG { 0 } else { element };
-            let page = PageAddr::from_word(update(self.advance(self.head), take));
+            let page = self.page_in(update(self.advance(self.head), take));
             if page.is_some() || !self.repair_head(next_lap) {
                 return page;
             }
@@ -118,7 +125,7 @@ impl<'a> FreeQueue<'a> {
 
     /// The free pages, found by looking at every element.
     pub fn pages(&self) -> impl Iterator<Item = PageAddr> {
-        self.ring.iter().filter_map(|element| PageAddr::from_word(element.load(Relaxed)))
+        self.ring.iter().filter_map(|element| self.page_in(element.load(Relaxed)))
     }
 
     /// How many free pages the head and tail suggest.

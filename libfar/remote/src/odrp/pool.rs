@@ -47,7 +47,8 @@ impl PageAddr {
 
     /// The page that a table entry or queue element names, if it names one.
     pub fn from_word(word: u64) -> Option<Self> {
-        Some(Self(u64::from_be(word))).filter(|page| page.0 >> 48 == 1)
+        Some(Self(u64::from_be(word)))
+            .filter(|page| page.0 >> 48 == 1 && page.0.is_multiple_of(PAGE_SIZE as u64))
     }
 }
 
@@ -177,7 +178,11 @@ impl Pool {
 
     /// The free page queue.
     pub fn free(&self) -> FreeQueue<'_> {
-        FreeQueue::new(self.words(self.geometry.cursors()), self.words(self.geometry.ring()))
+        FreeQueue::new(
+            self.words(self.geometry.cursors()),
+            self.words(self.geometry.ring()),
+            self.geometry.pages,
+        )
     }
 
     /// A client's counters.

@@ -68,6 +68,8 @@ pub enum Intent {
     Attach(Attach),
     /// To ask for the [`Status`].
     Status,
+    /// The same, after the node has begun or ceased to drain.
+    Drain(bool),
 }
 
 /// A request for a channel.
@@ -84,6 +86,13 @@ pub struct Attach {
 }
 
 impl Attach {
+    /// A channel that is opened only to see that the node still knows the client.
+    pub const PROBE: u32 = u32::MAX - 1;
+    /// A channel that the client's kernel closes when the process ends, and that stays empty so
+    /// that this is never a reset. The client first sends one urgent byte. A proxy, which may close
+    /// it for other reasons, does not pass that on. An older node takes it for an idle channel.
+    pub const EXIT_WATCH: u32 = u32::MAX - 2;
+
     /// For a channel on this connection itself.
     pub fn new(ticket: Ticket, channel: u32, first_frame: u32) -> Self {
         Self { ticket, channel, first_frame, rdma: None }
@@ -148,7 +157,8 @@ pub enum Answer {
     Refused(String),
 }
 
-/// A request on the control connection. The node answers each with one byte.
+/// A request on the control connection. The node answers each with one byte, which is 1 while
+/// it drains.
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Control {
     /// Unmap these frozen slots.
@@ -189,6 +199,9 @@ pub struct Status {
     pub refusals: u64,
     /// The CPU time of its process.
     pub cpu_seconds: f64,
+    /// Whether it takes no new clients, and asks the others to move their pages.
+    #[serde(default)]
+    pub draining: bool,
     /// Its clients.
     pub clients: Vec<ClientStatus>,
 }

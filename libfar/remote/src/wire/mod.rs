@@ -1,8 +1,8 @@
 //! What a memory node and its clients say to each other.
 //!
 //! Every connection starts with a [`handshake`], in which the client gives its [`Intent`]. A
-//! process has one control connection, whose end tells the node of its death, and one connection
-//! for each channel, which carries [`frame`]s.
+//! process has one control connection, which has the heartbeat, one whose end tells the node of
+//! its exit, and one for each channel, which carries [`frame`]s.
 
 pub mod frame;
 pub mod handshake;

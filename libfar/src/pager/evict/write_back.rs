@@ -4,6 +4,7 @@ use crate::pager::Pager;
 use crate::pager::entry::{Entry, Flag};
 use crate::pager::table::Claim;
 use crate::stats::Counter;
+use crate::store::plaintext;
 use far_store::{Channel, Completion, Lane, Request, StoreError};
 use far_sys::addr::Page;
 use far_sys::diag;
@@ -69,6 +70,8 @@ impl Writer {
         if batch.is_empty() {
             return;
         }
+        let pages = claims.iter().flatten().map(|claim| claim.page);
+        self.channel.keep_clear(&plaintext::slots(pages.zip(batch.iter().map(Request::slot))));
         let mut failure = None;
         self.channel.execute(&batch, &mut |completion| {
             if let Completion::Failed { index, error } = completion {

@@ -4,12 +4,13 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::Group;
-use super::copies::Copies;
+use super::copies::{Copies, Replica};
+use super::group::Group;
 use super::member_channels::{MemberChannels, Plan};
 use super::writer::Placing;
 use crate::lines::{LineReport, LineRequest};
 use crate::{Channel, Completion, Lane, Request, Slot, StoreError};
+use far_config::MAX_REPLICAS;
 use far_sys::addr::Page;
 use far_sys::diag;
 
@@ -37,32 +38,36 @@ impl ReplicatedChannel {
         }
     }
 
-    /// Loads a page whose copy on `failed` gave `error`, and replaces the copies that are unsound.
+    /// Loads a page after `error`, from any copy but the one that is `unsound`, and replaces those
+    /// that are.
     #[cold]
     fn load_elsewhere(
         &mut self,
         slot: Slot,
-        failed: usize,
+        unsound: Option<usize>,
         mut error: StoreError,
     ) -> Result<Box<Page>, StoreError> {
         let (group, cause) = (self.now.group.clone(), error.to_string());
-        let (mut page, mut unsound) = (None, vec![failed]);
-        for copy in group.live_copies(slot).filter(|copy| copy.member != failed) {
+        let (mut page, mut unsound) = (None, Vec::from_iter(unsound));
+        // The copies are looked up each time, since a drain or a rebuild may be moving them.
+        for _ in 0..2 * MAX_REPLICAS {
+            let is_untried = |copy: &Replica| !unsound.contains(&copy.member);
+            let Some(copy) = group.live_copies(slot).find(is_untried) else { break };
             let mut plan = Plan::new(&group);
             plan.add(copy.member, 0, Request::Load(copy.at(slot)));
             self.now.execute(&plan, &mut |_, completion| match completion {
                 Completion::Loaded { pages, .. } => page = Some(Box::new(pages[0].clone())),
                 Completion::Failed { error: next, .. } => {
+                    unsound.extend(is_about_the_page(next).then_some(copy.member));
                     error = StoreError::Failed(format!("{error}, and {next}"))
                 }
             });
             if page.is_some() {
                 break;
             }
-            unsound.push(copy.member);
         }
         let page = page.ok_or(error)?;
-        if unsound.iter().any(|&member| group.members[member].is_live()) {
+        if !unsound.is_empty() {
             if !group.told_of_repair.swap(true, Relaxed) {
                 diag::warn(format_args!("{cause}; repairing it from another copy"));
             }
@@ -90,6 +95,10 @@ impl ReplicatedChannel {
     }
 }
 
+fn is_about_the_page(error: &StoreError) -> bool {
+    !matches!(error, StoreError::Lost(_))
+}
+
 impl Channel for ReplicatedChannel {
     fn submit(&mut self, batch: &[Request<'_>]) {
         let group = &self.ahead.group;
@@ -107,28 +116,30 @@ impl Channel for ReplicatedChannel {
 
     fn complete(&mut self, batch: &[Request<'_>], report: &mut dyn FnMut(Completion<'_>)) {
         let Loads { plan, missing } = self.in_flight.pop_front().expect("it was submitted");
-        let mut failures = Vec::new();
+        let absent = |index: usize| (index, None, self.now.group.absence(batch[index].slot()));
+        let mut failures = Vec::from_iter(missing.into_iter().map(absent));
         self.ahead.complete(&plan, &mut |member, completion| match completion {
-            Completion::Failed { index, error } => failures.push((index, member, error.clone())),
+            Completion::Failed { index, error } => {
+                failures.push((index, is_about_the_page(error).then_some(member), error.clone()))
+            }
             loaded => report(loaded),
         });
-        for (index, member, error) in failures {
-            match self.load_elsewhere(batch[index].slot(), member, error) {
+        for (index, unsound, error) in failures {
+            match self.load_elsewhere(batch[index].slot(), unsound, error) {
                 Ok(page) => {
                     report(Completion::Loaded { first: index, pages: std::slice::from_ref(&page) })
                 }
                 Err(error) => report(Completion::Failed { index, error: &error }),
             }
         }
-        for index in missing {
-            report(Completion::Failed {
-                index,
-                error: &self.now.group.absence(batch[index].slot()),
-            });
-        }
         if batch.iter().any(|request| !matches!(request, Request::Load(_))) {
             self.update(batch, report);
         }
+        self.now.clear.clear();
+    }
+
+    fn keep_clear(&mut self, slots: &[Slot]) {
+        slots.clone_into(&mut self.now.clear);
     }
 
     fn complete_lines(&mut self, batch: &[LineRequest], report: LineReport<'_>) {

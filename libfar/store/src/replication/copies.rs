@@ -4,7 +4,9 @@ use crate::{Slot, SwapAddr};
 use far_config::{MAX_REPLICAS, MAX_STORES};
 
 const FROZEN: u8 = 0x80;
-const _: () = assert!(MAX_STORES < FROZEN as usize && MAX_REPLICAS <= size_of::<Copies>());
+/// In place of a member that had the only copy, and has been taken back empty.
+const GONE: usize = MAX_STORES;
+const _: () = assert!(GONE + 1 < FROZEN as usize && MAX_REPLICAS <= size_of::<Copies>());
 
 /// One copy of a page.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,6 +46,18 @@ impl Copies {
 
     pub(super) fn without(self, member: usize) -> Self {
         self.iter().filter(|copy| copy.member != member).collect()
+    }
+
+    pub(super) fn is_on(self, member: usize) -> bool {
+        self.iter().any(|copy| copy.member == member)
+    }
+
+    /// Without a member that is lost. The slot still counts as mapped if that had the last copy.
+    pub(super) fn forgetting(self, member: usize) -> Self {
+        match self.without(member) {
+            Self(0) => Self(0).with(Replica { member: GONE, frozen: false }),
+            rest => rest,
+        }
     }
 
     pub(super) fn frozen_on(self, member: usize) -> Self {

@@ -14,7 +14,8 @@ pub(super) fn execute(
     // A read that was repeated later could see a write that follows it, so in a batch with writes
     // the reads go to every copy too.
     let to_all = group.replicas > 1 && batch.iter().any(LineRequest::writes);
-    let _locks = to_all.then(|| (group.line_order.lock().unwrap(), group.changing.read().unwrap()));
+    let _in_order = to_all.then(|| group.line_order.lock().unwrap());
+    let _changing = group.changing.read().unwrap();
     let mut outcomes = vec![None; batch.len()];
     let mut behind = Vec::new();
     loop {

@@ -1,10 +1,12 @@
 //! One batch, shared out among the members and in flight at all of them together.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::Group;
+use super::group::Group;
+use super::member::Incarnation;
 use crate::lines::{LineReply, LineRequest};
-use crate::{Channel, Completion, Lane, Request, StoreError};
+use crate::{Channel, Completion, Lane, Request, Slot, StoreError};
 
 /// For each member, its requests, each with the position in the caller's batch that it serves.
 pub(super) struct Plan<T>(Vec<(Vec<usize>, Vec<T>)>);
@@ -30,39 +32,70 @@ impl<T> Plan<T> {
     }
 }
 
-/// Stands in for a channel that could not be opened.
-struct Unavailable(StoreError);
+/// A channel to one incarnation of a member.
+struct Open {
+    incarnation: Arc<Incarnation>,
+    channel: Result<Box<dyn Channel>, StoreError>,
+    /// For each batch in flight, whether it was passed on.
+    in_flight: VecDeque<bool>,
+}
 
-impl Channel for Unavailable {
-    fn submit(&mut self, _batch: &[Request<'_>]) {}
+impl Open {
+    fn begin(&mut self, submit: impl FnOnce(&mut dyn Channel)) {
+        let channel = self.channel.as_mut().ok().filter(|_| self.incarnation.enter());
+        self.in_flight.push_back(channel.map(|channel| submit(&mut **channel)).is_some());
+    }
 
-    fn complete(&mut self, batch: &[Request<'_>], report: &mut dyn FnMut(Completion<'_>)) {
-        (0..batch.len()).for_each(|index| report(Completion::Failed { index, error: &self.0 }));
+    /// Fails if the oldest batch was not passed on.
+    fn end(
+        &mut self,
+        complete: impl FnOnce(&mut dyn Channel, &Incarnation),
+    ) -> Result<(), StoreError> {
+        let was_passed_on = self.in_flight.pop_front().expect("it was submitted");
+        let channel = self.channel.as_mut().map_err(|error| error.clone())?;
+        if !was_passed_on {
+            return Err(self.incarnation.error());
+        }
+        complete(&mut **channel, &self.incarnation);
+        self.incarnation.leave();
+        Ok(())
     }
 }
 
 /// A channel to each member, opened on first use.
 pub(super) struct MemberChannels {
-    pub group: Arc<Group>,
+    pub(super) group: Arc<Group>,
+    /// The slots whose stores are to be left unencrypted.
+    pub(super) clear: Vec<Slot>,
     lane: Lane,
-    channels: Vec<Option<Box<dyn Channel>>>,
+    channels: Vec<Option<Open>>,
 }
 
 impl MemberChannels {
     pub(super) fn new(group: Arc<Group>, lane: Lane) -> Self {
-        Self { channels: group.members.iter().map(|_| None).collect(), group, lane }
+        let channels = group.members.iter().map(|_| None).collect();
+        Self { group, clear: Vec::new(), lane, channels }
     }
 
-    fn channel(&mut self, member: usize) -> &mut dyn Channel {
-        &mut **self.channels[member].get_or_insert_with(|| {
-            let opened =
-                self.group.members[member].live().and_then(|store| store.channel(self.lane));
-            opened.unwrap_or_else(|error| Box::new(Unavailable(error)))
+    fn open(&mut self, member: usize) -> &mut Open {
+        let open = &mut self.channels[member];
+        open.take_if(|open| open.in_flight.is_empty() && open.incarnation.reason().is_some());
+        open.get_or_insert_with(|| {
+            let incarnation = self.group.members[member].current();
+            let channel = incarnation.live().and_then(|store| store.channel(self.lane));
+            Open { incarnation, channel, in_flight: VecDeque::new() }
         })
     }
 
     pub(super) fn submit(&mut self, plan: &Plan<Request<'_>>) {
-        plan.parts().for_each(|(member, _, batch)| self.channel(member).submit(batch));
+        let clear = std::mem::take(&mut self.clear);
+        for (member, _, batch) in plan.parts() {
+            self.open(member).begin(|channel| {
+                channel.keep_clear(&clear);
+                channel.submit(batch);
+            });
+        }
+        self.clear = clear;
     }
 
     /// Reports by member, and by position in the caller's batch.
@@ -73,18 +106,25 @@ impl MemberChannels {
     ) {
         let group = self.group.clone();
         for (member, positions, batch) in plan.parts() {
-            self.channel(member).complete(batch, &mut |completion| match completion {
-                Completion::Loaded { first, mut pages } => {
-                    for run in positions[first..][..pages.len()].chunk_by(|a, b| a + 1 == *b) {
-                        let pages = pages.split_off(..run.len()).expect("a page for each");
-                        report(member, Completion::Loaded { first: run[0], pages });
+            let ended = self.open(member).end(|channel, incarnation| {
+                channel.complete(batch, &mut |completion| match completion {
+                    Completion::Loaded { first, mut pages } => {
+                        for run in positions[first..][..pages.len()].chunk_by(|a, b| a + 1 == *b) {
+                            let pages = pages.split_off(..run.len()).expect("a page for each");
+                            report(member, Completion::Loaded { first: run[0], pages });
+                        }
                     }
-                }
-                Completion::Failed { index, error } => {
-                    group.note(member, error);
-                    report(member, Completion::Failed { index: positions[index], error });
-                }
+                    Completion::Failed { index, error } => {
+                        group.note(member, incarnation, error);
+                        report(member, Completion::Failed { index: positions[index], error });
+                    }
+                });
             });
+            if let Err(error) = &ended {
+                positions
+                    .iter()
+                    .for_each(|&index| report(member, Completion::Failed { index, error }));
+            }
         }
     }
 
@@ -104,15 +144,19 @@ impl MemberChannels {
         mut report: impl FnMut(usize, usize, Result<LineReply, &StoreError>),
     ) {
         let group = self.group.clone();
-        plan.parts().for_each(|(member, _, batch)| self.channel(member).submit_lines(batch));
+        for (member, _, batch) in plan.parts() {
+            self.open(member).begin(|channel| channel.submit_lines(batch));
+        }
         for (member, positions, batch) in plan.parts() {
-            self.channel(member).complete_lines(batch, &mut |index, outcome| {
-                report(
-                    member,
-                    positions[index],
-                    outcome.inspect_err(|error| group.note(member, error)),
-                );
+            let ended = self.open(member).end(|channel, incarnation| {
+                channel.complete_lines(batch, &mut |index, outcome| {
+                    let note = |error: &&StoreError| group.note(member, incarnation, error);
+                    report(member, positions[index], outcome.inspect_err(note));
+                });
             });
+            if let Err(error) = &ended {
+                positions.iter().for_each(|&position| report(member, position, Err(error)));
+            }
         }
     }
 }

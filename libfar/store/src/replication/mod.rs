@@ -1,183 +1,86 @@
 //! Several stores as one: the swap space is striped over them, and each page may have replicas.
 //!
 //! A slot has the same number in every member, and this process notes which members hold it. A
-//! member that is lost stays lost, so whatever it says if it comes back is never believed.
+//! member that is lost comes back only as an empty store, so nothing stale is ever believed.
 
 mod channel;
 mod copies;
+mod group;
 mod lines;
+mod member;
 mod member_channels;
+mod membership;
 mod rebuild;
 mod writer;
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, OnceLock, RwLock};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use channel::ReplicatedChannel;
-use copies::{Copies, Replica};
+use group::Group;
+use member::Member;
+use membership::Membership;
 use rebuild::Rebuilder;
 use serde::{Deserialize, Serialize};
 
 use super::slot_table::SlotTable;
-use super::{Channel, Inheritance, Lane, Slot, Store, StoreError};
-use far_sys::diag;
+use super::{Channel, Inheritance, Lane, Opener, Store, StoreError};
 
-/// Slots that go to the same members. It is twice the pager's longest batch.
-const STRIPE: u32 = 1024;
-
-struct Member {
-    /// None in a child, if the parent had lost it.
-    store: Option<Box<dyn Store>>,
-    slots: u32,
-    /// What happened to it.
-    lost: OnceLock<String>,
-    /// It has refused a page since the last housekeeping, so others are asked first.
-    full: AtomicBool,
-}
-
-impl Member {
-    fn new(store: Result<Box<dyn Store>, String>) -> Self {
-        let lost = store.as_ref().err().cloned().map_or_else(OnceLock::new, OnceLock::from);
-        let slots = store.as_ref().map_or(0, |store| store.slots());
-        Self { store: store.ok(), slots, lost, full: AtomicBool::new(false) }
-    }
-
-    fn live(&self) -> Result<&dyn Store, StoreError> {
-        match (&self.store, self.lost.get()) {
-            (Some(store), None) => Ok(&**store),
-            (_, reason) => Err(StoreError::Lost(reason.cloned().unwrap_or_default())),
-        }
-    }
-
-    fn is_live(&self) -> bool {
-        self.lost.get().is_none()
-    }
-}
-
-/// What a process's channels share.
-struct Group {
-    members: Vec<Member>,
-    replicas: usize,
-    /// Each slot's [`Copies`].
-    placements: SlotTable,
-    /// Shared by whoever changes pages, and taken by the rebuilder while it copies some.
-    changing: RwLock<()>,
-    /// Held while lines are written, so that all replicas see one order.
-    line_order: Mutex<()>,
-    /// Some page may have too few copies.
-    damaged: AtomicBool,
-    told_of_repair: AtomicBool,
-}
-
-impl Group {
-    fn copies(&self, slot: Slot) -> Copies {
-        Copies(self.placements.get(slot))
-    }
-
-    fn live_copies(&self, slot: Slot) -> impl Iterator<Item = Replica> {
-        self.copies(slot).iter().filter(|copy| self.members[copy.member].is_live())
-    }
-
-    fn live_members(&self) -> usize {
-        self.members.iter().filter(|member| member.is_live()).count()
-    }
-
-    /// The members that could take a slot, best first.
-    fn candidates(&self, slot: Slot) -> impl Iterator<Item = usize> {
-        let (count, first) = (self.members.len(), (slot.0 / STRIPE) as usize);
-        let in_turn = move |full| {
-            (first..first + count).map(move |step| step % count).filter(move |&index| {
-                let member = &self.members[index];
-                member.is_live() && slot.0 < member.slots && member.full.load(Relaxed) == full
-            })
-        };
-        in_turn(false).chain(in_turn(true))
-    }
-
-    /// Learns from a member's error.
-    fn note(&self, member: usize, error: &StoreError) {
-        match error {
-            StoreError::Full(_) => self.members[member].full.store(true, Relaxed),
-            StoreError::Lost(reason) if self.members[member].lost.set(reason.clone()).is_ok() => {
-                self.damaged.store(true, Relaxed);
-                if self.replicas > 1 {
-                    diag::warn(format_args!("{reason}; going on with the other copies"));
-                }
-            }
-            _ => {}
-        }
-    }
-
-    /// Why a slot has no live copy.
-    fn absence(&self, slot: Slot) -> StoreError {
-        let reasons = self
-            .copies(slot)
-            .iter()
-            .filter_map(|copy| self.members[copy.member].lost.get().cloned());
-        match Vec::from_iter(reasons).join(", and ") {
-            reasons if reasons.is_empty() => StoreError::Failed("no store holds the page".into()),
-            reasons => StoreError::Lost(reasons),
-        }
-    }
-}
-
-/// A member's part of an inheritance: the sizes of its token and its list of descriptors.
+/// A member's part of an inheritance.
 #[derive(Serialize, Deserialize)]
-struct Share(Result<(usize, usize), String>);
+struct Share {
+    /// Those of its token and its list of descriptors, or why the child has to do without it.
+    sizes: Result<(usize, usize), String>,
+    leaving: bool,
+}
 
 struct Replicated {
     group: Arc<Group>,
-    rebuilder: Mutex<Rebuilder>,
+    housekeeping: Mutex<(Membership, Rebuilder)>,
+    has_lines: bool,
     caveats: Vec<String>,
 }
 
-/// Joins the stores that could be opened, if they are enough.
+/// Opens the stores, waiting `timeout` for each, and joins them if enough are there.
 pub fn join(
-    stores: Vec<Result<Box<dyn Store>, StoreError>>,
+    openers: Vec<Result<Opener, StoreError>>,
     replicas: usize,
+    timeout: Duration,
 ) -> Result<Box<dyn Store>, StoreError> {
-    let (open, failed): (Vec<_>, Vec<_>) = stores.into_iter().partition(Result::is_ok);
-    let (open, mut failed) =
-        (Vec::from_iter(open.into_iter().flatten()), failed.into_iter().filter_map(Result::err));
+    let stores = Vec::from_iter(openers.iter().map(|opener| opener.clone()?(timeout)));
+    let mut failed = stores.iter().filter_map(|store| store.as_ref().err());
+    let open = Vec::from_iter(stores.iter().flatten());
     if open.len() < replicas {
         let too_few =
             format!("--replicas {replicas} needs as many stores; give --store once for each");
-        return Err(failed.next().unwrap_or(StoreError::Failed(too_few)));
+        return Err(failed.next().cloned().unwrap_or(StoreError::Failed(too_few)));
     }
-    let ids = Vec::from_iter(open.iter().filter_map(|store| store.server_id()));
+    let ids = Vec::from_iter(open.iter().filter_map(|store| store.server()?.id()));
     if replicas > 1 && (0..ids.len()).any(|at| ids[..at].contains(&ids[at])) {
-        return Err(StoreError::Failed("two of the stores are the same node or server, so it could hold both copies; name each once".into()));
+        return Err(StoreError::Failed(
+            "two of the stores are the same node or server, so it could hold both copies; name \
+             each once"
+                .into(),
+        ));
     }
     let caveats = failed.map(|error| format!("going on without one store: {error}"));
     let caveats = caveats.chain(open.iter().filter_map(|store| store.caveat())).collect();
     let placements = SlotTable::new(open.iter().map(|store| store.slots()).max().unwrap_or(0))?;
-    let members = open.into_iter().map(Ok).map(Member::new).collect();
-    Ok(Replicated::assemble(members, replicas, placements, caveats))
+    let has_lines = open.iter().all(|store| store.has_lines());
+    let member = |(opener, store): (Result<Opener, _>, Result<_, StoreError>)| {
+        Member::new(opener.ok(), store.map_err(|error| error.to_string()))
+    };
+    let group =
+        Group::new(openers.into_iter().zip(stores).map(member).collect(), replicas, placements);
+    Ok(Box::new(Replicated { caveats, ..Replicated::new(group, has_lines) }))
 }
 
 impl Replicated {
-    fn assemble(
-        members: Vec<Member>,
-        replicas: usize,
-        placements: SlotTable,
-        caveats: Vec<String>,
-    ) -> Box<dyn Store> {
-        let damaged = members.iter().any(|member| !member.is_live()).into();
-        let (changing, line_order, told_of_repair) = Default::default();
-        let group = Arc::new(Group {
-            members,
-            replicas,
-            placements,
-            changing,
-            line_order,
-            damaged,
-            told_of_repair,
-        });
-        Box::new(Self { rebuilder: Mutex::new(Rebuilder::new(group.clone())), group, caveats })
-    }
-
-    fn stores(&self) -> impl Iterator<Item = &dyn Store> {
-        self.group.members.iter().filter_map(|member| member.store.as_deref())
+    fn new(group: Arc<Group>, has_lines: bool) -> Self {
+        let membership = Membership::new(group.clone(), has_lines);
+        let housekeeping = Mutex::new((membership, Rebuilder::new(group.clone())));
+        Self { group, housekeeping, has_lines, caveats: Vec::new() }
     }
 }
 
@@ -194,37 +97,31 @@ impl Store for Replicated {
     /// that fail. Each copy has its own record of being frozen.
     fn snapshot(&self) -> Result<Inheritance, StoreError> {
         let group = &*self.group;
-        let (mut whole, mut shares) =
-            (Inheritance { token: Vec::new(), descriptors: Vec::new() }, Vec::new());
+        let (mut token, mut descriptors, mut shares) = (Vec::new(), Vec::new(), Vec::new());
         for (index, member) in group.members.iter().enumerate() {
-            match member
-                .live()
-                .and_then(Store::snapshot)
-                .inspect_err(|error| group.note(index, error))
-            {
-                Ok(Inheritance { token, descriptors }) => {
-                    for (slot, copies) in group.placements.entries() {
-                        group.placements.set(slot, Copies(copies).frozen_on(index).0);
-                    }
-                    shares.push(Share(Ok((token.len(), descriptors.len()))));
-                    whole.token.extend(token);
-                    whole.descriptors.extend(descriptors);
+            let incarnation = member.current();
+            let part = incarnation.live().and_then(Store::snapshot).map_err(|error| {
+                group.note(index, &incarnation, &error);
+                error.to_string()
+            });
+            let sizes = part.map(|part| {
+                for (slot, copies) in group.held_by(index) {
+                    group.placements.set(slot, copies.frozen_on(index).0);
                 }
-                Err(error) => shares.push(Share(Err(error.to_string()))),
-            }
+                let sizes = (part.token.len(), part.descriptors.len());
+                token.extend(part.token);
+                descriptors.extend(part.descriptors);
+                sizes
+            });
+            shares.push(Share { sizes, leaving: member.leaving.load(Relaxed) });
         }
-        if let Some(Share(Err(reason))) =
-            shares.first().filter(|_| shares.iter().all(|it| it.0.is_err()))
-        {
-            return Err(StoreError::Failed(reason.clone()));
+        if shares.iter().all(|share| share.sizes.is_err()) {
+            return Err(StoreError::Failed(shares.remove(0).sizes.unwrap_err()));
         }
-        whole.token.extend(
-            serde_json::to_vec(&shares)
-                .map(|list| [b"\n", &list[..]].concat())
-                .expect("plain data"),
-        );
-        group.placements.export(&mut whole.token);
-        Ok(whole)
+        token.push(b'\n');
+        token.extend(serde_json::to_vec(&shares).expect("plain data"));
+        group.placements.export(&mut token);
+        Ok(Inheritance { token, descriptors })
     }
 
     fn inherit(
@@ -235,35 +132,32 @@ impl Store for Replicated {
         let list = token.rsplit(|&byte| byte == b'\n').next().unwrap_or_default();
         let shares: Vec<Share> = serde_json::from_slice(list).expect("our token");
         let mut token = &token[..];
-        let take_up = |(Share(share), parents): (Share, &Member)| {
-            Member::new(share.and_then(|(bytes, count)| {
+        let take_up = |(Share { sizes, leaving }, parents): (Share, &Member)| {
+            let store = sizes.and_then(|(bytes, count)| {
                 let token = token.split_off(..bytes).expect("our token").to_vec();
                 let inheritance =
                     Inheritance { token, descriptors: descriptors.drain(..count).collect() };
-                let parents = parents.store.as_ref().expect("it made a snapshot");
+                let incarnation = parents.current();
+                let parents = incarnation.store.as_ref().expect("it made a snapshot");
                 parents.inherit(inheritance).map_err(|error| error.to_string())
-            }))
+            });
+            let member = Member::new(parents.opener.clone(), store);
+            member.leaving.store(leaving, Relaxed);
+            member
         };
         let members = shares.into_iter().zip(&self.group.members).map(take_up).collect();
-        Ok(Self::assemble(members, self.group.replicas, placements, Vec::new()))
+        let group = Group::new(members, self.group.replicas, placements);
+        Ok(Box::new(Self::new(group, self.has_lines)))
     }
 
     fn has_lines(&self) -> bool {
-        self.stores().all(Store::has_lines)
+        self.has_lines
     }
 
     fn maintain(&self) {
-        self.stores().for_each(Store::maintain);
-        self.group.members.iter().for_each(|member| member.full.store(false, Relaxed));
-        if self.group.replicas > 1 {
-            for (index, member) in self.group.members.iter().enumerate() {
-                let _ = member
-                    .live()
-                    .and_then(Store::probe)
-                    .inspect_err(|error| self.group.note(index, error));
-            }
-            self.rebuilder.lock().unwrap().run_slice();
-        }
+        let (membership, rebuilder) = &mut *self.housekeeping.lock().unwrap();
+        membership.maintain();
+        rebuilder.run_slice();
     }
 
     fn caveat(&self) -> Option<String> {

@@ -1,10 +1,11 @@
-//! Restores the number of copies after a loss, a little in each round of housekeeping.
+//! Restores the number of copies after a loss, and moves pages off members that are leaving, a
+//! little in each round of housekeeping.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use super::Group;
+use super::group::Group;
 use super::member_channels::{MemberChannels, Plan};
 use super::writer::Placing;
 use crate::{CHANNEL_BUFFER_PAGES, Completion, Lane, Request, Slot};
@@ -42,17 +43,18 @@ impl Rebuilder {
         }
         let Some(pass) = &mut self.pass else { return };
         while pass.next < group.placements.extent() {
-            let possible = group.live_members() >= group.replicas;
+            let possible = group.staying_members() >= group.replicas;
             if !possible || started.elapsed() > TIME_SLICE || !step(&mut self.channels, pass) {
                 return;
             }
         }
         let (copies, unreadable) = (group.replicas, pass.unreadable);
-        if unreadable > 0 {
+        // With one copy, a loss leaves nothing to rebuild, and shows when a page is needed.
+        if copies > 1 && unreadable > 0 {
             diag::warn(format_args!(
                 "{unreadable} stored pages could not be given {copies} copies again"
             ));
-        } else if pass.copied > 0 {
+        } else if copies > 1 && pass.copied > 0 {
             diag::warn(format_args!("every stored page has {copies} copies again"));
         }
         self.pass = None;
@@ -64,7 +66,8 @@ fn step(channels: &mut MemberChannels, pass: &mut Pass) -> bool {
     let group = channels.group.clone();
     let _nothing_changes = group.changing.write().unwrap();
     let is_short = |&slot: &Slot| {
-        group.copies(slot).0 != 0 && group.live_copies(slot).count() < group.replicas
+        let staying = group.live_copies(slot).filter(|it| group.members[it.member].is_staying());
+        group.copies(slot).0 != 0 && staying.count() < group.replicas
     };
     let end = pass.next.saturating_add(STRIDE);
     let slots =
@@ -85,9 +88,7 @@ fn step(channels: &mut MemberChannels, pass: &mut Pass) -> bool {
             );
         }
     });
-    let placings = loaded
-        .iter()
-        .map(|(slot, page)| Placing::new(*slot, page, group.live_copies(*slot).collect()));
+    let placings = loaded.iter().map(|(slot, page)| Placing::rebuilding(*slot, page, &group));
     let short = channels.add_copies(placings.collect()).len();
     pass.copied += loaded.len() - short;
     if short == 0 {

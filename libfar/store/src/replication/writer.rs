@@ -1,6 +1,7 @@
 //! Making and dropping copies. Callers hold the group's `changing` lock.
 
 use super::copies::{Copies, Replica};
+use super::group::Group;
 use super::member_channels::{MemberChannels, Plan};
 use crate::{Completion, Request, Slot, StoreError};
 use far_sys::addr::Page;
@@ -11,6 +12,8 @@ pub(super) struct Placing<'a> {
     page: &'a Page,
     /// The copies that hold these contents.
     copies: Copies,
+    /// Those that are being moved off, and are kept only if they cannot be replaced.
+    leaving: Copies,
     /// A bit for each member that has been asked.
     asked: u64,
     error: Option<StoreError>,
@@ -19,7 +22,17 @@ pub(super) struct Placing<'a> {
 impl<'a> Placing<'a> {
     pub(super) fn new(slot: Slot, page: &'a Page, copies: Copies) -> Self {
         let asked = copies.iter().map(|copy| 1 << copy.member).sum();
-        Self { slot, page, copies, asked, error: None }
+        Self { slot, page, copies, leaving: Copies::default(), asked, error: None }
+    }
+
+    /// For a page that is stored already, and is to have all its copies on members that stay.
+    pub(super) fn rebuilding(slot: Slot, page: &'a Page, group: &Group) -> Self {
+        let stays = |copy: &Replica| group.members[copy.member].is_staying();
+        let (staying, leaving): (Vec<_>, Vec<_>) = group.live_copies(slot).partition(stays);
+        Self {
+            leaving: leaving.into_iter().collect(),
+            ..Self::new(slot, page, staying.into_iter().collect())
+        }
     }
 }
 
@@ -48,12 +61,8 @@ impl MemberChannels {
         let group = self.group.clone();
         let (live, replicas) = (group.live_members(), group.replicas);
         if live < replicas {
-            let reasons =
-                Vec::from_iter(group.members.iter().filter_map(|it| it.lost.get().cloned()));
-            let reason = format!(
-                "{}; too few stores are left for --replicas {replicas}",
-                reasons.join(", and ")
-            );
+            let losses = group.losses(0..group.members.len());
+            let reason = format!("{losses}; too few stores are left for --replicas {replicas}");
             return (0..pages.len())
                 .map(|index| (index, StoreError::Lost(reason.clone())))
                 .collect();
@@ -114,7 +123,10 @@ impl MemberChannels {
                 }
             });
         }
-        placings.iter().for_each(|placing| group.placements.set(placing.slot, placing.copies.0));
+        for Placing { slot, copies, leaving, .. } in &placings {
+            let kept = copies.iter().chain(leaving.iter()).take(group.replicas);
+            group.placements.set(*slot, Copies::from_iter(kept).0);
+        }
         let short =
             placings.into_iter().enumerate().filter(|(_, it)| it.copies.len() < group.replicas);
         let no_room = || StoreError::Failed("no store has room".into());

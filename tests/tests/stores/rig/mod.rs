@@ -1,18 +1,22 @@
 //! Servers, proxies and programs for the tests to set up and to break.
 
+mod network;
 mod node;
 mod proxy;
 mod redis;
 
 use std::os::unix::process::ExitStatusExt;
+use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use far_tests::{Job, Outcome, program, run};
+use far_tests::{Job, Outcome, Running, program, run};
+pub use network::*;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
-pub use node::{KEY, Node, enter_private_network};
+pub use node::{KEY, Node};
 pub use proxy::{Direction, Proxy};
-pub use redis::{Cluster, Redis};
+pub use redis::{Cluster, Redis, on, redis_server, replicated_pair};
 
 /// What `keeper.c` holds, in pages. Three quarters are far.
 pub const KEPT_PAGES: u64 = 4096;
@@ -24,11 +28,35 @@ pub fn job(flags: &str) -> Job {
     Job::new(&format!("--local 4M {flags}")).env("FAR_KEY", KEY)
 }
 
+/// The process id of `keeper.c`, once it has filled its memory.
+pub fn await_filling(keeper: &Running) -> Pid {
+    let output = keeper.await_output("filled");
+    Pid::from_raw(output.split_whitespace().nth(1).unwrap().parse().unwrap())
+}
+
+/// Runs `test` in a private network for each seed in `SEEDS`, such as `0..100`, or else in `few`.
+pub fn for_each_seed(few: &str, at_once: usize, test: fn(u64)) {
+    let seeds = std::env::var("SEEDS").unwrap_or(few.into());
+    let (first, end): (u64, u64) =
+        seeds.split_once("..").map(|(a, b)| (a.parse().unwrap(), b.parse().unwrap())).unwrap();
+    let next = AtomicU64::new(first);
+    let take_turns = || {
+        for seed in std::iter::repeat_with(|| next.fetch_add(1, Relaxed)).take_while(|&it| it < end)
+        {
+            enter_private_network();
+            let survived =
+                std::thread::Builder::new().name(format!("seed {seed}")).spawn(move || test(seed));
+            survived.unwrap().join().unwrap();
+            println!("seed {seed} survived");
+        }
+    };
+    std::thread::scope(|scope| (0..at_once).for_each(|_| drop(scope.spawn(take_turns))));
+}
+
 /// Runs `keeper.c`. Once it has filled its memory, `meanwhile` gets its process id.
 pub fn keep(job: Job, manner: &str, meanwhile: impl FnOnce(Pid)) -> Outcome {
     job.run_while(program("keeper.c"), &["16", manner], |running| {
-        let output = running.await_output("filled");
-        let pid = Pid::from_raw(output.split_whitespace().nth(1).unwrap().parse().unwrap());
+        let pid = await_filling(running);
         meanwhile(pid);
         // It may have died of what the test did.
         let _ = kill(pid, Signal::SIGUSR1);
@@ -67,4 +95,12 @@ pub fn assert_refused(outcome: &Outcome, mentions: &[&str]) {
 /// Runs a line of shell, which must succeed.
 pub fn shell(line: &str) -> String {
     run(Command::new("bash").args(["-euc", line])).succeeded().stdout
+}
+
+/// Builds a C program against a `libfar.so` and its header, in `directory`.
+pub fn link(source: &Path, header: &Path, library: &Path, directory: &Path) -> PathBuf {
+    let (program, mut cc) = (directory.join("linked"), Command::new("cc"));
+    cc.args(["-O1", "-D_GNU_SOURCE", "-pthread", "-I"]).args([header, source]);
+    run(cc.arg("-L").arg(library).args(["-lfar", "-o"]).arg(&program)).succeeded();
+    program
 }

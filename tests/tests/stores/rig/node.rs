@@ -4,20 +4,12 @@ use std::process::Command;
 use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 
 use far_tests::{Running, artifact, eventually, far, run};
-use nix::sched::{CloneFlags, unshare};
 use serde_json::Value;
 use tempfile::TempDir;
 
 use super::shell;
 
 pub const KEY: &str = "the key of the tests";
-
-/// Gives this thread, and what it starts, a network with nothing but loopback.
-pub fn enter_private_network() {
-    artifact("far");
-    unshare(CloneFlags::CLONE_NEWNET).unwrap();
-    shell("ip link set lo up");
-}
 
 pub struct Node {
     pub process: Running,
@@ -56,7 +48,8 @@ impl Node {
         node
     }
 
-    fn launch(mut far: Command, address: &str, flags: &str) -> Self {
+    /// The same, with any command in place of `far`.
+    pub fn launch(mut far: Command, address: &str, flags: &str) -> Self {
         let directory = tempfile::tempdir().unwrap();
         let shm = format!("shm:{}/node", directory.path().display());
         far.args(["serve", "--listen", &shm, "--listen", &format!("tcp://{address}")]);
@@ -64,6 +57,11 @@ impl Node {
         let log = process.await_output("lending");
         let tcp = log.split_whitespace().find(|word| word.starts_with("tcp://")).unwrap().into();
         Self { process, tcp, shm, _directory: directory }
+    }
+
+    /// `far drain`, to its end.
+    pub fn drain(&self) {
+        run(far().args(["drain", &self.shm])).succeeded();
     }
 
     /// Plugs its cable in, or pulls it out.

@@ -1,4 +1,4 @@
-//! A scan at half its memory, with and without checksums.
+//! A scan at half its memory, with and without checksums or encryption.
 
 use std::time::Instant;
 
@@ -19,21 +19,22 @@ pub fn scan() -> Result<()> {
     Ok(())
 }
 
-fn seconds(store: &str, checksums: &str) -> Result<f64> {
+fn seconds(store: &str, flag: &str, setting: &str) -> Result<f64> {
     let mut job = far()?;
-    job.args(["run", "--local", "64M", "--store", store, "--checksums", checksums, "--"]);
+    job.args(["run", "--local", "64M", "--store", store, flag, setting, "--"]);
     let output = job.arg(std::env::current_exe()?).args(["stores", "scan"]).output()?;
     ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
     Ok(String::from_utf8(output.stdout)?.trim().parse()?)
 }
 
-pub fn main() -> Result<()> {
+/// `flag` is the one to turn on and off.
+pub fn main(flag: &str) -> Result<()> {
     let node = Node::start("2G")?;
-    println!("\nTime of a scan with checksums over that without, in {PAIRS} pairs of runs.\n");
+    println!("\nTime of a scan with {flag} on over that with it off, in {PAIRS} pairs of runs.\n");
     for (name, store) in [("mem:", "mem:".into()), ("tcp://", node.tcp.to_string())] {
         let pair = |number: usize| match number % 2 {
-            0 => Ok(seconds(&store, "on")? / seconds(&store, "off")?),
-            _ => Ok(1.0 / (seconds(&store, "off")? / seconds(&store, "on")?)),
+            0 => Ok(seconds(&store, flag, "on")? / seconds(&store, flag, "off")?),
+            _ => Ok(1.0 / (seconds(&store, flag, "off")? / seconds(&store, flag, "on")?)),
         };
         let mut ratios = (0..PAIRS).map(pair).collect::<Result<Vec<_>>>()?;
         ratios.sort_by(f64::total_cmp);

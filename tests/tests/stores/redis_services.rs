@@ -1,0 +1,182 @@
+//! Redis as services set it up: with TLS, limits, ACLs, names and fail-overs.
+
+use std::net::TcpStream;
+use std::thread::sleep;
+use std::time::Duration;
+
+use far_tests::{eventually, program};
+use nix::sys::signal::Signal;
+use tempfile::TempDir;
+
+use crate::rig::*;
+
+/// An authority in `ca.pem`, and `cert.pem` with `key.pem` for `name`, as a server or a client.
+fn certificates(name: &str) -> TempDir {
+    let directory = tempfile::tempdir().unwrap();
+    shell(&format!(
+        "cd {}; new='openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes'
+         $new -subj /CN=authority -keyout ca.key -out ca.pem
+         $new -subj /CN=server -keyout key.pem -out cert.pem -CA ca.pem -CAkey ca.key \
+           -addext subjectAltName={name} -addext basicConstraints=CA:FALSE",
+        directory.path().display()
+    ));
+    directory
+}
+
+#[test]
+fn passwords_and_tls_work_and_no_password_is_shown() {
+    let directory = certificates("IP:127.0.0.1");
+    let at = directory.path().display();
+    let _redis = redis_server(&format!(
+        "--requirepass s3/cret --tls-port 6380 --tls-auth-clients no --tls-cert-file {at}/cert.pem --tls-key-file {at}/key.pem"
+    ));
+    let tls = || job("--stats --store rediss://:s3%2Fcret@127.0.0.1:6380/2");
+    let trusting = keep(tls().env("SSL_CERT_FILE", format!("{at}/ca.pem")), "forking", |_| {
+        sleep(Duration::from_secs(1))
+    });
+    check_plugin(tls().env("SSL_CERT_FILE", format!("{at}/ca.pem")));
+    let mut outcomes = vec![trusting.paged()];
+    for (job, fix) in [
+        (tls(), "SSL_CERT_FILE"),
+        (job("--store redis://127.0.0.1"), "password"),
+        (job("--store redis://:wrong-cret@127.0.0.1"), "password"),
+        (job("--store redis://:s3/cret@127.0.0.1"), "percent-encoded"),
+        (job("--store redis://:s3cret@127.0.0.1:1"), "running"),
+        (job("--store redis:/:s3cret@127.0.0.1"), "redis://"),
+    ] {
+        outcomes.push(job.run("true", &[]));
+        assert_refused(outcomes.last().unwrap(), &[fix]);
+    }
+    assert!(
+        outcomes.iter().all(|it| !format!("{} {}", it.stderr, it.stats).contains("cret")),
+        "{outcomes:?}"
+    );
+}
+
+#[test]
+fn a_tls_cluster_may_have_host_names_and_ask_for_a_client_certificate() {
+    enter_private_network();
+    let directory = certificates("DNS:n7001.far.test,DNS:n7002.far.test,DNS:n7003.far.test");
+    let at = directory.path().display();
+    // The servers speak to each other in clear, and tell TLS clients of their TLS ports.
+    let cluster = Cluster::with(|port| {
+        format!(
+            "--tls-port {0} --cluster-announce-port {0} --cluster-announce-hostname n{port}.far.test \
+             --tls-cert-file {at}/cert.pem --tls-key-file {at}/key.pem --tls-ca-cert-file {at}/ca.pem",
+            port + 1000
+        )
+    });
+    replace_file("/etc/hosts", "127.0.0.1 n7001.far.test\n");
+    let job = |flags: &str| {
+        job(&format!("--store rediss://n7001.far.test:8001 {flags}"))
+            .env("SSL_CERT_FILE", format!("{at}/ca.pem"))
+    };
+    let outcome =
+        keep(job(&format!("--tls-cert {at}/cert.pem --tls-key {at}/key.pem")), "forking", |_| {
+            assert!(cluster.0.iter().all(|master| !master.keys().is_empty()));
+        });
+    assert_eq!(outcome.paged().stderr, "");
+    for (flags, fix) in [
+        (String::new(), "give a client certificate"),
+        (format!("--tls-cert {at}/cert.pem"), "give --tls-key"),
+        (format!("--tls-cert {at}/key.pem"), "give --tls-cert"),
+        (format!("--tls-cert {at}/cert.pem --tls-key {at}/ca.key"), "matching pair"),
+    ] {
+        assert_refused(&job(&flags).run("true", &[]), &[fix]);
+    }
+}
+
+#[test]
+fn a_job_shares_the_connections_that_it_can_get() {
+    for (most, manner) in [(1, "busy"), (3, "forking")] {
+        let redis = redis_server(&format!("--maxclients {most}"));
+        let outcome = keep(on(&redis), manner, |_| sleep(Duration::from_secs(2)));
+        assert_eq!(outcome.paged().stderr, "");
+        assert!(!redis.say("INFO stats").contains("rejected_connections:0"));
+    }
+    let redis = redis_server("--maxclients 1");
+    let _other = TcpStream::connect("127.0.0.1:6379").unwrap();
+    assert_refused(&on(&redis).run("true", &[]), &["raise its maxclients"]);
+}
+
+#[test]
+fn each_refusal_gets_its_own_fix() {
+    let redis = redis_server("");
+    let _cluster = Redis::start(7001, "--cluster-enabled yes");
+    let start = |url: &str| job(&format!("--store redis://{url}")).run("true", &[]);
+    assert_refused(&start("127.0.0.1/99"), &["name a database that it has"]);
+    assert_refused(&start("127.0.0.1:7001/1"), &["a cluster has only 0"]);
+    // What docs/redis.md lists as required, less SELECT.
+    redis.say("ACL SETUSER far on >pw ~far:* +hset +hmget +hdel +hvals +unlink +ping +time");
+    assert_refused(&start("far:pw@127.0.0.1/1"), &["allow SELECT"]);
+    redis.say("ACL SETUSER far +select");
+    keep(job("--store redis://far:pw@127.0.0.1/1"), "forking", |_| ()).paged();
+
+    std::fs::create_dir(redis.directory.path().join("dump.rdb")).unwrap();
+    shell("redis-cli CONFIG SET save '3600 1'; redis-cli BGSAVE");
+    eventually("a failed save", || redis.say("PING").contains("MISCONF").then_some(()));
+    assert_refused(&start("127.0.0.1"), &["MISCONF", "persistence off"]);
+}
+
+#[test]
+fn a_restart_from_an_older_dump_gives_no_stale_page_even_without_checksums() {
+    let redis = redis_server("");
+    let (job, mut successor) = (job(&format!("--store {} --checksums off", redis.url)), None);
+    let written = |redis: &Redis| -> u64 {
+        let about = redis.say("INFO persistence");
+        about
+            .split("rdb_changes_since_last_save:")
+            .nth(1)
+            .unwrap()
+            .split_whitespace()
+            .next()
+            .unwrap()
+            .parse()
+            .unwrap()
+    };
+    let outcome = keep(job, "busy", |_| {
+        eventually("all pages", || (redis.fields() > KEPT_PAGES - 100).then_some(()));
+        assert_eq!(redis.say("SAVE"), "OK");
+        eventually("changes", || (written(&redis) > 2 * KEPT_PAGES).then_some(()));
+        successor = Some(redis.restart(""));
+    });
+    assert_sigbus(&outcome, &["was restarted"]);
+}
+
+#[test]
+fn a_job_follows_a_name_that_moves_to_the_new_master() {
+    let master = redis_server("--repl-diskless-sync-delay 0");
+    let replica = Redis::start(6380, "--replicaof 127.0.0.1 6379");
+    eventually("replication", || master.has_replica().then_some(()));
+    let (names, mut later) = (serve_name("db.far.test", "127.0.0.1"), None);
+    let outcome = keep(job("--store redis://db"), "busy", |_| {
+        drop((names, master));
+        replica.say("REPLICAOF NO ONE");
+        assert_eq!(replica.say("CONFIG SET bind 127.0.0.2 port 6379"), "OK");
+        later = Some(serve_name("db.far.test", "127.0.0.2"));
+    });
+    outcome.paged();
+}
+
+#[test]
+fn a_job_follows_a_master_that_hands_over_and_a_cluster_whose_master_freezes() {
+    let master = redis_server("--repl-diskless-sync-delay 0");
+    let replica = Redis::start(6380, "--replicaof 127.0.0.1 6379");
+    eventually("replication", || master.has_replica().then_some(()));
+    let outcome = keep(on(&master), "busy", |_| {
+        assert_eq!(master.say("FAILOVER"), "OK");
+        eventually("its writes", || {
+            replica.say("INFO commandstats").contains("cmdstat_wait").then_some(())
+        });
+    });
+    assert_eq!(outcome.paged().stderr, "");
+
+    let pair = replicated_pair();
+    let outcome = on(&pair[0]).run_while(program("keeper.c"), &["16", "busy"], |job| {
+        job.await_output("filled");
+        pair[0].process.signal(Signal::SIGSTOP);
+        assert_eq!(pair[1].say("CLUSTER FAILOVER TAKEOVER"), "OK");
+        job.signal(Signal::SIGUSR1);
+    });
+    outcome.paged();
+}
