@@ -11,7 +11,7 @@ pub mod store;
 pub mod stats;
 
 #[doc(hidden)]
-pub mod panel;
+pub mod status_page;
 
 #[doc(hidden)]
 pub mod twin;

@@ -7,7 +7,7 @@ use std::sync::Once;
 use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 
 use far_config::{self as config, Config, JOB_VARIABLE};
-use far_sys::gate::Undisturbed;
+use far_sys::critical_section::Undisturbed;
 use far_sys::{diag, loader};
 use libfar::runtime::{self, job};
 use libfar::stats::Stats;

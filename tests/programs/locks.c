@@ -141,5 +141,6 @@ CASE(cancellation_in_the_midst_of_calls_unwinds) {
     usleep(round % 100);
     CHECK(!pthread_cancel(thread) && !pthread_join(thread, NULL) && cleanups == round + 1);
   }
-  cool(p, BIG);
+  // Each hold that a thread left would keep a page. The policy keeps a few that it has prefetched.
+  push_out(p, BIG);
 }

@@ -1,6 +1,6 @@
 //! The map of which parts of a process's far memory are in RAM.
 
-use libfar::panel::Cell;
+use libfar::status_page::Cell;
 use ratatui::prelude::*;
 
 /// By shade as well as colour, so that it reads on any terminal.

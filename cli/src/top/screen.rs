@@ -1,7 +1,7 @@
 //! What `far top` shows: a table of processes, and the selected one in detail.
 
 use far_config::Bytes;
-use libfar::panel::Gauge;
+use libfar::status_page::Gauge;
 use ratatui::prelude::*;
 use ratatui::widgets::{Block, BorderType, RenderDirection, Row, Sparkline, Table, TableState};
 
@@ -25,8 +25,8 @@ fn heading() -> String {
 
 fn row(process: &Watched) -> String {
     let Rates { faults, bytes_in, bytes_out } = process.rates();
-    let [budget, local, far] =
-        [Gauge::Budget, Gauge::Local, Gauge::Far].map(|gauge| process.panel.get(gauge).to_string());
+    let [budget, local, far] = [Gauge::Budget, Gauge::Local, Gauge::Far]
+        .map(|gauge| process.status_page.get(gauge).to_string());
     let (pid, traffic) = (process.pid.to_string(), size(bytes_in + bytes_out));
     line([pid, budget, local, far, output::count(faults), traffic], &process.command)
 }
@@ -87,9 +87,9 @@ fn draw_detail(frame: &mut Frame, process: &Watched, area: Rect) {
     chart(written, "Out", |rates| rates.bytes_out, size, Color::Magenta);
     frame.render_widget(quality(process), figures);
 
-    let block = boxed(format!("Map of {} (sampled)", process.panel.get(Gauge::Mapped)))
+    let block = boxed(format!("Map of {} (sampled)", process.status_page.get(Gauge::Mapped)))
         .title_bottom(map::legend().fg(Color::Reset).right_aligned());
-    frame.render_widget(Map(process.panel.cells()), block.inner(residency));
+    frame.render_widget(Map(process.status_page.cells()), block.inner(residency));
     frame.render_widget(block, residency);
 }
 

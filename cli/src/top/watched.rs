@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 
 use far_policy::PrefetchQuality;
 use far_sys::addr::PAGE_SIZE;
-use libfar::panel::{Gauge, Panel};
 use libfar::stats::{Counter, Reading};
+use libfar::status_page::{Gauge, StatusPage};
 use serde_json::{Value, json};
 
 use crate::processes;
@@ -26,7 +26,7 @@ pub struct Rates {
 pub struct Watched {
     pub pid: u32,
     pub command: String,
-    pub panel: Panel,
+    pub status_page: StatusPage,
     /// The latest first.
     pub history: VecDeque<Rates>,
     totals: Reading,
@@ -36,15 +36,15 @@ pub struct Watched {
 }
 
 impl Watched {
-    fn new(pid: u32, panel: Panel) -> Self {
-        let (command, totals) = (processes::command_line(pid), panel.reading());
+    fn new(pid: u32, status_page: StatusPage) -> Self {
+        let (command, totals) = (processes::command_line(pid), status_page.reading());
         let (history, latest) = (VecDeque::new(), totals.since(&totals));
-        Self { pid, command, panel, history, totals, read_at: Instant::now(), latest }
+        Self { pid, command, status_page, history, totals, read_at: Instant::now(), latest }
     }
 
-    /// The panel is taken anew each time, since an exec replaces it.
-    fn updated(mut self, panel: Panel) -> Self {
-        let now = Self::new(self.pid, panel);
+    /// The status page is taken anew each time, since an exec replaces it.
+    fn updated(mut self, status_page: StatusPage) -> Self {
+        let now = Self::new(self.pid, status_page);
         let (latest, elapsed) = (now.totals.since(&self.totals), now.read_at - self.read_at);
         let [faults, pages_in, pages_out] =
             [Counter::RemoteFaults, Counter::PagesIn, Counter::PagesOut]
@@ -74,9 +74,9 @@ impl Watched {
         json!({
             "pid": self.pid,
             "command": self.command,
-            "budget_bytes": self.panel.get(Gauge::Budget).0,
-            "local_bytes": self.panel.get(Gauge::Local).0,
-            "far_bytes": self.panel.get(Gauge::Far).0,
+            "budget_bytes": self.status_page.get(Gauge::Budget).0,
+            "local_bytes": self.status_page.get(Gauge::Local).0,
+            "far_bytes": self.status_page.get(Gauge::Far).0,
             "remote_faults_per_second": self.rates().faults,
             "bytes_in_per_second": self.rates().bytes_in,
             "bytes_out_per_second": self.rates().bytes_out,
@@ -102,12 +102,12 @@ impl Watchlist {
         let mut known = std::mem::take(&mut self.processes);
         self.hidden = 0;
         for pid in processes::all() {
-            match Panel::of_process(pid) {
-                Ok(Some(panel)) => {
-                    panel.request_map();
+            match StatusPage::of_process(pid) {
+                Ok(Some(status_page)) => {
+                    status_page.request_map();
                     self.processes.push(match known.iter().position(|it| it.pid == pid) {
-                        Some(index) => known.swap_remove(index).updated(panel),
-                        None => Watched::new(pid, panel),
+                        Some(index) => known.swap_remove(index).updated(status_page),
+                        None => Watched::new(pid, status_page),
                     });
                 }
                 Err(error) if error.kind() == ErrorKind::PermissionDenied => self.hidden += 1,

@@ -9,8 +9,8 @@ use std::ffi::{CStr, c_char, c_int, c_void};
 use std::ptr::{NonNull, null, null_mut};
 use std::sync::atomic::{AtomicBool, AtomicPtr, Ordering};
 
+use far_sys::critical_section::Undisturbed;
 use far_sys::diag;
-use far_sys::gate::Undisturbed;
 use libfar::api::{Advice, Handle};
 use libfar::runtime::explicit::Message;
 use libfar::twin::resident::Chart;

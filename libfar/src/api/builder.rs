@@ -5,7 +5,7 @@ use std::ffi::OsString;
 use super::{Error, Handle, handle};
 use crate::runtime::standalone;
 use far_config::{Config, ConfigError, OPTIONS};
-use far_sys::gate::Undisturbed;
+use far_sys::critical_section::Undisturbed;
 
 /// Starts the runtime with settings that override the `FAR_` variables.
 ///

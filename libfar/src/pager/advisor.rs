@@ -24,9 +24,9 @@ impl Advisor {
     /// The body of the policy's thread.
     pub fn run(pager: &Pager) -> ! {
         loop {
-            let heard = pager.trace_waiting.listen();
+            let key = pager.trace_waiting.prepare_wait();
             pager.advisor.lock().catch_up(pager);
-            pager.trace_waiting.wait(heard, None);
+            pager.trace_waiting.wait(key, None);
         }
     }
 
@@ -52,7 +52,7 @@ impl Advisor {
 
     /// Shows the policy every local page, since the trace can lose records and has none for a fork
     /// or a move. Returns how many pages it had to look at.
-    pub fn take_stock(&mut self, pager: &Pager) -> usize {
+    pub fn resync(&mut self, pager: &Pager) -> usize {
         self.catch_up(pager);
         let windows = pager.table.touched(Run::ALL);
         let pages = windows.iter().flat_map(|window| window.pages());

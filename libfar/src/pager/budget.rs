@@ -8,12 +8,12 @@ use crate::stats::{Counter, Stats};
 use far_config::{Bytes, MIN_LOCAL};
 use far_store::CHANNEL_BUFFER_PAGES;
 use far_sys::addr::WINDOW_PAGES;
-use far_sys::futex::Bell;
+use far_sys::futex::EventCount;
 
 /// How long a fault waits for room before it goes over the budget by one page, rather than hang.
-const PATIENCE: Duration = Duration::from_millis(500);
+const DEADLINE: Duration = Duration::from_millis(500);
 /// The same during a fork, which may itself be waiting for the faulting thread.
-const PATIENCE_IN_FORK: Duration = Duration::from_millis(2);
+const DEADLINE_IN_FORK: Duration = Duration::from_millis(2);
 /// The fetcher's channel buffer, and a few pages for each other thread and for overdrafts.
 const BUFFER_PAGES: usize = CHANNEL_BUFFER_PAGES + 32;
 /// Faults wait while the budget is exceeded, so it shrinks only this much at a time.
@@ -29,8 +29,8 @@ pub struct Budget {
     /// The program has outgrown the budget. Until then, nothing is evicted.
     outgrown: AtomicBool,
     paused: AtomicBool,
-    pub room_wanted: Bell,
-    room_made: Bell,
+    pub room_wanted: EventCount,
+    room_made: EventCount,
     stats: &'static Stats,
 }
 
@@ -71,8 +71,8 @@ impl Budget {
             held: AtomicUsize::new(0),
             outgrown: AtomicBool::new(false),
             paused: AtomicBool::new(false),
-            room_wanted: Bell::default(),
-            room_made: Bell::default(),
+            room_wanted: EventCount::default(),
+            room_made: EventCount::default(),
             stats,
         }
     }
@@ -100,7 +100,7 @@ impl Budget {
             self.capacity.store(next, SeqCst);
             self.stats.raise(Counter::BudgetBytes, self.size());
             self.note_growth(used > self.limit());
-            self.room_made.ring();
+            self.room_made.notify();
         }
     }
 
@@ -150,7 +150,7 @@ impl Budget {
     ) -> Room<'_> {
         let mut room = self.no_room();
         loop {
-            let heard = self.room_made.listen();
+            let key = self.room_made.prepare_wait();
             let (wanted, mut granted) = (most - room.pages, 0);
             let _ = self.used.fetch_update(SeqCst, SeqCst, |used| {
                 granted = wanted.min(self.limit().saturating_sub(used + spared));
@@ -161,7 +161,7 @@ impl Budget {
             if room.pages >= least || give_up(room.pages) {
                 return room;
             }
-            self.room_made.wait(heard, Some(PATIENCE_IN_FORK));
+            self.room_made.wait(key, Some(DEADLINE_IN_FORK));
         }
     }
 
@@ -169,8 +169,8 @@ impl Budget {
     pub fn room_for_fault(&self, most: usize) -> Room<'_> {
         let since = std::cell::OnceCell::new();
         self.reserve(1, most, 0, |_| {
-            let patience = if self.is_paused() { PATIENCE_IN_FORK } else { PATIENCE };
-            since.get_or_init(Instant::now).elapsed() >= patience
+            let deadline = if self.is_paused() { DEADLINE_IN_FORK } else { DEADLINE };
+            since.get_or_init(Instant::now).elapsed() >= deadline
         })
     }
 
@@ -194,25 +194,25 @@ impl Budget {
         self.stats
             .raise(Counter::PeakLocalBytes, Bytes::of_pages(self.used.load(SeqCst) + overhead));
         if self.shortfall(0) > 0 {
-            self.room_wanted.ring();
+            self.room_wanted.notify();
         }
     }
 
     pub fn refund(&self, pages: usize) {
         if pages > 0 {
             self.used.fetch_sub(pages, SeqCst);
-            self.room_made.ring();
+            self.room_made.notify();
         }
     }
 
     /// Has those who wait for room think again.
     pub fn nudge(&self) {
-        self.room_made.ring();
+        self.room_made.notify();
     }
 
     pub fn set_held(&self, pages: usize) {
         if self.held.swap(pages, SeqCst) < pages {
-            self.room_made.ring();
+            self.room_made.notify();
         }
     }
 
@@ -223,7 +223,7 @@ impl Budget {
     pub fn set_paused(&self, paused: bool) {
         self.paused.store(paused, SeqCst);
         if !paused && self.shortfall(0) > 0 {
-            self.room_wanted.ring();
+            self.room_wanted.notify();
         }
     }
 }

@@ -6,45 +6,45 @@ use std::time::{Duration, Instant};
 use super::entry::Flag;
 use super::events::GracePeriod;
 use super::fault::{FaultServer, NO_THREAD};
-use super::watch::Watchman;
+use super::monitor::Monitor;
 use super::{HoldList, Pager, may_be_far};
 use far_sys::addr::{PageNo, Run};
-use far_sys::futex::Bell;
+use far_sys::futex::EventCount;
 use far_sys::tasks::ExitWatch;
 use far_sys::uffd::Fault;
 use far_sys::{raw, thread};
 
 const CHORE_INTERVAL: Duration = Duration::from_millis(200);
-/// How long a caller spins before it sleeps. Most errands take less than being woken does.
+/// How long a caller spins before it sleeps. Most work takes less than being woken does.
 const SPIN: Duration = Duration::from_micros(100);
 
 type Work = Box<dyn FnOnce(&mut FaultServer) + Send>;
 
-/// A place for one piece of work. Only the thread inside the gate sends any.
+/// A place for one piece of work. Only the thread in the critical section sends any.
 #[derive(Default)]
-pub struct Errand {
+pub struct Mailbox {
     work: Mutex<Option<Work>>,
-    done: Bell,
+    done: EventCount,
 }
 
 impl Pager {
     /// The body of the control thread.
     pub(super) fn control(&self, mut server: FaultServer) -> ! {
-        let (mut maintained, mut watchman) = (Instant::now(), Watchman::new(self));
+        let (mut maintained, mut monitor) = (Instant::now(), Monitor::new(self));
         let (mut grace_period, exit_watch) = (GracePeriod::default(), ExitWatch::open());
         let mut lent = HoldList::default();
         loop {
-            let heard = self.chores.listen();
-            let work = self.errand.work.lock().take();
+            let key = self.chores.prepare_wait();
+            let work = self.mailbox.work.lock().take();
             if let Some(work) = work {
                 work(&mut server);
-                self.errand.done.ring();
+                self.mailbox.done.notify();
             }
             // During a fork, the child must not inherit the swap space's lock in use.
             if !self.budget.is_paused() {
-                drop(self.try_fence());
+                drop(self.try_lock_range());
                 self.swap.invalidate_retired(server.channel());
-                self.panel.answer(|run, write| {
+                self.status_page.answer(|run, write| {
                     self.holds.release(&mut lent);
                     self.holds.add(&mut lent, run);
                     self.serve_all(
@@ -59,13 +59,13 @@ impl Pager {
                     self.holds.release(&mut lent);
                     grace_period.advance(self);
                     self.store.maintain();
-                    watchman.make_rounds();
+                    monitor.update();
                     maintained = Instant::now();
                 }
             }
-            // An event that is still pending has met a fence.
+            // An event that is still pending has met a range lock.
             let rest = if self.kernel.is_unsettled() { SPIN } else { CHORE_INTERVAL };
-            self.chores.wait(heard, Some(rest));
+            self.chores.wait(key, Some(rest));
         }
     }
 
@@ -80,8 +80,8 @@ impl Pager {
             let value = work(server);
             *outbox.lock() = Some(value);
         };
-        *self.errand.work.lock() = Some(Box::new(work));
-        self.chores.ring();
+        *self.mailbox.work.lock() = Some(Box::new(work));
+        self.chores.notify();
         let (since, take) = (Instant::now(), || result.lock().take());
         while since.elapsed() < SPIN {
             match take() {
@@ -89,7 +89,7 @@ impl Pager {
                 None => raw::yield_now(),
             }
         }
-        self.errand.done.wait_for(take)
+        self.mailbox.done.wait_for(take)
     }
 
     /// Has the control thread do something that takes descriptors, or calls that the program's seccomp

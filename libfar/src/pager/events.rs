@@ -7,8 +7,8 @@ use far_sys::uffd::Event;
 use far_sys::{futex, raw};
 
 use super::entry::{Entry, Flag};
-use super::fence::Fence;
-use super::table::FenceOwner;
+use super::range_lock::RangeLock;
+use super::table::LockOwner;
 use super::{Pager, extent};
 
 /// What applied events have left for others to do.
@@ -23,7 +23,7 @@ pub struct Backlog {
 impl Pager {
     /// The moves and unmappings that have bypassed libc since this was last called.
     pub fn layout_changes(&self) -> Vec<Event> {
-        self.fence(Run::default()).layout_changes()
+        self.lock_range(Run::default()).layout_changes()
     }
 
     /// Returns once the page table knows of every call that has returned.
@@ -35,7 +35,7 @@ impl Pager {
     }
 }
 
-impl Fence<'_> {
+impl RangeLock<'_> {
     /// See [`Pager::layout_changes`].
     pub fn layout_changes(&mut self) -> Vec<Event> {
         self.apply_events();
@@ -45,7 +45,7 @@ impl Fence<'_> {
     pub(super) fn apply_events(&mut self) {
         let Pager { kernel, table, .. } = self.pager;
         kernel.apply_pending(|event| {
-            let raise = |which, run| table.raise_fence(FenceOwner::Event, which, run);
+            let raise = |which, run| table.lock_range(LockOwner::Event, which, run);
             match event {
                 Event::Remove(run) => {
                     raise(0, run);
@@ -64,7 +64,7 @@ impl Fence<'_> {
                     self.backlog.discarded.push(to);
                 }
             }
-            table.lift_fences(FenceOwner::Event);
+            table.unlock_ranges(LockOwner::Event);
             self.backlog
                 .layout_changes
                 .extend(Some(event).filter(|it| !matches!(it, Event::Remove(_))));
@@ -76,7 +76,7 @@ impl Fence<'_> {
         let arrive =
             |entry: Entry| if entry.has(Flag::Resident) { entry } else { entry.arrived(false) };
         for page in early_arrivals.lock().extract_if(.., |page| run.contains(*page)) {
-            budget.charge(usize::from(!table.update_fenced(page, arrive).has(Flag::Resident)));
+            budget.charge(usize::from(!table.update_locked(page, arrive).has(Flag::Resident)));
         }
     }
 
@@ -109,10 +109,10 @@ pub struct GracePeriod {
 impl GracePeriod {
     /// Takes a step. Without `/proc` no period ends, and those pages stay until the kernel takes them.
     pub fn advance(&mut self, pager: &Pager) {
-        let Some(mut fence) = pager.try_fence() else { return };
+        let Some(mut lock) = pager.try_lock_range() else { return };
         if self.runs.is_empty() {
-            self.runs = std::mem::take(&mut fence.backlog.discarded);
-            drop(fence);
+            self.runs = std::mem::take(&mut lock.backlog.discarded);
+            drop(lock);
             return self.begin();
         }
         // With two more ticks, a thread has run well past the point where it takes the kernel's lock.
@@ -126,12 +126,12 @@ impl GracePeriod {
         // This waits for whoever holds that lock.
         let _ = mm::hint(pager.zeros.run(), Hint::DontDump);
         for run in std::mem::take(&mut self.runs) {
-            if fence.backlog.discarded.iter().any(|later| later.overlaps(run)) {
-                fence.backlog.discarded.push(run);
+            if lock.backlog.discarded.iter().any(|later| later.overlaps(run)) {
+                lock.backlog.discarded.push(run);
             } else {
-                pager.table.raise_fence(FenceOwner::Event, 0, run);
-                fence.update(run, |entry| entry.without(Flag::Discarded), |_, _| ());
-                pager.table.lift_fences(FenceOwner::Event);
+                pager.table.lock_range(LockOwner::Event, 0, run);
+                lock.update(run, |entry| entry.without(Flag::Discarded), |_, _| ());
+                pager.table.unlock_ranges(LockOwner::Event);
             }
         }
     }

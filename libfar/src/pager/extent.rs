@@ -50,7 +50,7 @@ fn overlap(a: Run, b: Run) -> bool {
     a.start < b.end && b.start < a.end
 }
 
-/// Notes a far mapping. Only the thread inside the gate may.
+/// Notes a far mapping. Only the thread in the critical section may.
 pub(super) fn include(run: Run) {
     if run.intersect(REGION) == run {
         return;

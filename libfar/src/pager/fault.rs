@@ -7,9 +7,9 @@ use std::time::Instant;
 use super::Pager;
 use super::budget::Room;
 use super::entry::{Entry, Flag};
-use super::habit::Habit;
 use super::kernel::STALE;
 use super::table::{Claim, Refusal};
+use super::write_predictor::WritePredictor;
 use crate::stats::Counter;
 use far_policy::Access;
 use far_store::{Channel, Completion, Lane, Request, StoreError, SwapAddr};
@@ -34,14 +34,14 @@ pub struct FaultServer {
     claims: Vec<Claim>,
     recent_loads: [PageNo; 16],
     unannounced: usize,
-    habit: Habit,
+    predictor: WritePredictor,
 }
 
 impl FaultServer {
     pub fn new(pager: &'static Pager, lane: Lane) -> Result<Self, StoreError> {
         let (channel, claims) = (pager.store.channel(lane)?, Vec::with_capacity(LONGEST_RUN));
-        let (recent_loads, unannounced, habit) = Default::default();
-        Ok(Self { pager, channel, claims, recent_loads, unannounced, habit })
+        let (recent_loads, unannounced, predictor) = Default::default();
+        Ok(Self { pager, channel, claims, recent_loads, unannounced, predictor })
     }
 
     pub fn channel(&mut self) -> &mut dyn Channel {
@@ -92,8 +92,8 @@ impl FaultServer {
 
     fn defer(&mut self, fault: Fault, refusal: Refusal) {
         let (pager, page) = (self.pager, fault.page);
-        if let Refusal::Fenced { .. } = refusal {
-            pager.table.await_fence(page);
+        if let Refusal::RangeLocked { .. } = refusal {
+            pager.table.await_range_lock(page);
         } else if pager.staging.take_back(page, &pager.kernel) {
             pager.tap.record(pager.table.frame(page).into_iter(), 0, fault.write);
             pager.record(Access { page, write: fault.write });
@@ -212,7 +212,7 @@ impl FaultServer {
         let is_clean = |entry: Entry| entry.has(Flag::Resident) && !entry.has(Flag::Dirty);
         self.claim_neighbours(direction, behind.saturating_sub(2), is_clean);
         pager.stats.add(Counter::WriteFaults, 1);
-        self.habit.note_write(page);
+        self.predictor.note_write(page);
         pager.tap.record(self.claims[..1].iter().map(|claim| claim.frame), 0, true);
         match pager.kernel.unprotect(self.sort_claims()) {
             Ok(()) => {}
@@ -245,7 +245,7 @@ impl FaultServer {
         pager.stats.add(Counter::RemoteFaults, 1);
         // A recording is to show each write.
         let writable =
-            fault.write || pager.recording.is_none() && self.habit.expects_write(fault.page);
+            fault.write || pager.recording.is_none() && self.predictor.expects_write(fault.page);
         let began = Instant::now();
         self.load(at, writable, room);
         pager.stats.note_fault_latency(began.elapsed());
@@ -271,7 +271,7 @@ impl FaultServer {
         if urgent || self.unannounced >= RECORDS_PER_WAKE {
             self.unannounced = 0;
             self.pager.tap.flush();
-            self.pager.trace_waiting.ring();
+            self.pager.trace_waiting.notify();
         }
     }
 }

@@ -15,7 +15,7 @@ use crate::stats::Counter;
 use far_policy::{Place, Prefetch};
 use far_store::{Channel, Completion, Lane, Request, StoreError};
 use far_sys::addr::{Page, PageNo, Run};
-use far_sys::futex::Bell;
+use far_sys::futex::EventCount;
 
 const IN_FLIGHT: usize = 2;
 const SHORTEST_RECYCLED_RUN: usize = 64;
@@ -54,8 +54,8 @@ impl Job {
         recycler.ask(recyclable);
         let room = budget.room_for_prefetch(self.len(), |reserved| {
             let has_enough = recycler.given() > 0 && reserved + recycler.given() >= recyclable;
-            // A fence waits for these claims, and may be what keeps the evictor from making room.
-            let is_blocked = table.is_fenced(Run::ALL) || budget.is_paused();
+            // A range lock waits for these claims, and may be what keeps the evictor from making room.
+            let is_blocked = table.is_range_locked(Run::ALL) || budget.is_paused();
             has_enough || is_blocked || since.elapsed() > Duration::from_millis(100)
         });
         (room, recycler.collect(pager))
@@ -74,7 +74,7 @@ impl Job {
 #[derive(Default)]
 pub struct FetchQueue {
     jobs: Mutex<VecDeque<Job>>,
-    bell: Bell,
+    wakeup: EventCount,
     awaited: AtomicUsize,
     latency_nanos: AtomicU64,
 }
@@ -83,7 +83,7 @@ impl FetchQueue {
     pub fn push(&self, job: Job) {
         if job.len() > 0 {
             self.jobs.lock().push_back(job);
-            self.bell.ring();
+            self.wakeup.notify();
         }
     }
 
@@ -130,7 +130,7 @@ impl Fetcher {
         loop {
             while sent.len() < IN_FLIGHT {
                 let next = if sent.is_empty() {
-                    Some(queue.bell.wait_for(|| queue.pop()))
+                    Some(queue.wakeup.wait_for(|| queue.pop()))
                 } else {
                     queue.pop()
                 };

@@ -8,7 +8,7 @@ use super::fetch::Job;
 use crate::stats::Counter;
 use far_policy::{Place, Prefetch};
 use far_sys::addr::{PageNo, Run};
-use far_sys::futex::Bell;
+use far_sys::futex::EventCount;
 
 /// Advice on a range of far memory. None of it changes what the memory reads as.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,11 +30,11 @@ pub enum Advice {
     Unpin,
 }
 
-/// Pages that are to leave now. Only the thread inside the gate gives the evictor any.
+/// Pages that are to leave now. Only the thread in the critical section gives the evictor any.
 #[derive(Default)]
 pub struct EvictionOrder {
     pages: Mutex<Vec<PageNo>>,
-    done: Bell,
+    done: EventCount,
 }
 
 impl EvictionOrder {
@@ -44,19 +44,19 @@ impl EvictionOrder {
         if !pages.is_empty() {
             evict(pages);
             self.pages.lock().clear();
-            self.done.ring();
+            self.done.notify();
         }
     }
 }
 
 impl Pager {
-    /// Takes advice on far pages. Only the thread inside the gate may give it.
+    /// Takes advice on far pages. Only the thread in the critical section may give it.
     pub fn advise(&'static self, run: Run, advice: Advice) {
         /// Enough for the policy to see a stream, and to keep the program busy until it has.
         const HEAD_START: usize = 64;
         let plain = |entry: Entry| entry.without(Flag::Sequential).without(Flag::Random);
         match advice {
-            Advice::Normal => self.fence(run).update(run, plain, |_, _| ()),
+            Advice::Normal => self.lock_range(run).update(run, plain, |_, _| ()),
             Advice::Random => self.mark(run, |entry| plain(entry).with(Flag::Random)),
             Advice::Sequential => {
                 self.mark(run, |entry| plain(entry).with(Flag::Sequential));
@@ -65,18 +65,18 @@ impl Pager {
             Advice::Prefetch => self.prefetch(run),
             Advice::Evict => self.evict_now(run),
             Advice::Pin => {
-                self.fence(run).pin(run);
+                self.lock_range(run).pin(run);
                 self.bring_in(vec![run], true);
             }
             Advice::Unpin => {
-                self.fence(run).update(run, |entry| entry.without(Flag::Pinned), |_, _| ())
+                self.lock_range(run).update(run, |entry| entry.without(Flag::Pinned), |_, _| ())
             }
         }
     }
 
     fn mark(&self, run: Run, change: impl Fn(Entry) -> Entry) {
-        let _fence = self.fence(run);
-        run.pages().for_each(|page| _ = self.table.update_fenced(page, &change));
+        let _lock = self.lock_range(run);
+        run.pages().for_each(|page| _ = self.table.update_locked(page, &change));
     }
 
     fn pages_where(
@@ -105,7 +105,7 @@ impl Pager {
         if claimed > 0 {
             self.tap.record(pages.iter().filter_map(|&page| self.table.frame(page)), 0, false);
             self.tap.flush();
-            self.trace_waiting.ring();
+            self.trace_waiting.notify();
         }
         jobs.into_iter().for_each(|job| self.fetches.push(job));
         claimed
@@ -114,8 +114,8 @@ impl Pager {
     fn evict_now(&self, run: Run) {
         /// Before Linux 6.8, eviction goes through reclaim, which may pass a page over for a moment.
         const ATTEMPTS: usize = 4;
-        // A fence waits for the pages that are on their way in.
-        let drop_parked = || self.fence(run).update(run, Entry::unparked, |_, _| ());
+        // A range lock waits for the pages that are on their way in.
+        let drop_parked = || self.lock_range(run).update(run, Entry::unparked, |_, _| ());
         drop_parked();
         let order = &self.eviction_order;
         let can_leave = |entry: Entry| entry.has(Flag::Resident) && !entry.has(Flag::Pinned);
@@ -125,7 +125,7 @@ impl Pager {
                 break;
             }
             *order.pages.lock() = pages;
-            self.budget.room_wanted.ring();
+            self.budget.room_wanted.notify();
             order.done.wait_for(|| order.pages.lock().is_empty().then_some(()));
         }
         drop_parked();

@@ -2,8 +2,8 @@
 //!
 //! | Thread | File | Job |
 //! |---|---|---|
-//! | `far-fault` | `crew`, `fault` | serves faults, one on each core |
-//! | `far-foreman` | `crew` | keeps the handlers on the faulting cores |
+//! | `far-fault` | `handler_pool`, `fault` | serves faults, one on each core |
+//! | `far-balancer` | `handler_pool` | keeps the handlers on the faulting cores |
 //! | `far-policy` | `advisor` | feeds the trace to the policy |
 //! | `far-fetch` | `fetch` | prefetches |
 //! | `far-evict` | `evict` | keeps room free |
@@ -13,26 +13,26 @@
 
 mod advisor;
 mod budget;
-mod census;
 mod control;
-mod crew;
 mod entry;
 mod events;
 mod evict;
 mod extent;
 mod fault;
-mod fence;
+mod fault_pause;
 mod fetch;
-mod habit;
+mod handler_pool;
 mod hints;
 mod holds;
 pub mod interception;
 mod kernel;
 mod lines;
-mod lull;
+mod monitor;
 mod parking;
+mod range_lock;
 mod recycler;
 mod registration;
+mod residency;
 mod routes;
 pub mod sandbox;
 pub mod shadow;
@@ -42,7 +42,7 @@ mod swap;
 mod table;
 mod thrashing;
 mod vanished;
-mod watch;
+mod write_predictor;
 
 use far_sys::lock::Mutex;
 use std::fs::File;
@@ -51,23 +51,23 @@ use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use budget::Room;
 use entry::{Entry, Flag};
 pub use extent::{HULL, is_in_hull, may_be_far};
-pub use fence::Fence;
 pub use hints::Advice;
 pub use holds::{HoldList, Owner};
 pub use lines::Lines;
 use nix::errno::Errno;
-pub use start::{Bequest, StartError};
+pub use range_lock::RangeLock;
+pub use start::{Handoff, StartError};
 use table::{Claim, Refusal};
 
-use crate::panel::Panel;
 use crate::stats::Stats;
+use crate::status_page::StatusPage;
 use far_policy::Access;
 use far_policy::trace;
 use far_policy::trace::Tap;
 use far_store::Store;
 use far_sys::addr::{Page, PageNo, Run};
 use far_sys::diag;
-use far_sys::futex::Bell;
+use far_sys::futex::EventCount;
 use far_sys::mapping::Mapping;
 
 /// What the threads of one process share. It lives until the process ends.
@@ -88,9 +88,9 @@ pub struct Pager {
     longest_run: usize,
 
     tap: Tap,
-    trace_waiting: Bell,
+    trace_waiting: EventCount,
     advisor: Mutex<advisor::Advisor>,
-    stocktaking_due: AtomicBool,
+    resync_due: AtomicBool,
     recording: Option<File>,
     fetches: fetch::FetchQueue,
 
@@ -100,11 +100,11 @@ pub struct Pager {
     evicting: Mutex<()>,
     evictor_thread: AtomicU32,
     eviction_order: hints::EvictionOrder,
-    lull: lull::Lull,
-    errand: control::Errand,
-    chores: &'static Bell,
+    fault_pause: fault_pause::FaultPause,
+    mailbox: control::Mailbox,
+    chores: &'static EventCount,
     stats: &'static Stats,
-    panel: Panel,
+    status_page: StatusPage,
     arrivals: thrashing::Arrivals,
 }
 
@@ -154,13 +154,13 @@ impl Pager {
         result
     }
 
-    fn request_stocktaking(&self) {
-        self.stocktaking_due.store(true, Relaxed);
+    fn request_resync(&self) {
+        self.resync_due.store(true, Relaxed);
     }
 
     fn claim(&self, page: PageNo, suitable: impl Fn(Entry) -> bool) -> Option<Claim> {
         let wake = |refusal: &Refusal| {
-            if let Refusal::Fenced { waited: true } = refusal {
+            if let Refusal::RangeLocked { waited: true } = refusal {
                 self.kernel.wake(page.into());
             }
         };

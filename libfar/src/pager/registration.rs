@@ -10,7 +10,7 @@ use far_sys::mm::{self, Hint};
 use nix::errno::Errno;
 
 use super::entry::{Entry, Flag};
-use super::fence::Fence;
+use super::range_lock::RangeLock;
 use super::{Pager, extent};
 
 impl Pager {
@@ -100,11 +100,11 @@ impl Pager {
         }
     }
 
-    /// Counts a fenced page that is in RAM without our having put it there.
+    /// Counts a range-locked page that is in RAM without our having put it there.
     fn adopt(&self, page: PageNo) {
-        let before = self.table.update_fenced(page, |entry| entry.arrived(true));
+        let before = self.table.update_locked(page, |entry| entry.arrived(true));
         self.budget.charge(usize::from(!before.has(Flag::Resident)));
-        self.request_stocktaking();
+        self.request_resync();
     }
 }
 
@@ -117,8 +117,8 @@ fn in_core(parts: impl Iterator<Item = Run>) -> impl Iterator<Item = PageNo> {
     })
 }
 
-impl Fence<'static> {
-    /// Unregisters fenced runs, for a call that is to unmap or move them.
+impl RangeLock<'static> {
+    /// Unregisters range-locked runs, for a call that is to unmap or move them.
     ///
     /// # Safety
     /// The program must have given up access to them, since their absent pages now read as zeros.
@@ -163,7 +163,7 @@ impl Fence<'static> {
         pager.call(move |_| pager.kernel.catch_up());
     }
 
-    /// Discards fenced pages as `madvise` does, which stops at the first locked one unless the
+    /// Discards range-locked pages as `madvise` does, which stops at the first locked one unless the
     /// advice is `MADV_DONTNEED_LOCKED`.
     ///
     /// # Safety

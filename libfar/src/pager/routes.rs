@@ -1,7 +1,7 @@
 //! Where accessors last found each page of the region, so that a batch looks in one table.
 //!
 //! A route to the real mapping is only a guess, since that is never a wrong place to go. A route
-//! into a mapped store is a promise, which holds until the page is claimed or fenced.
+//! into a mapped store is a promise, which holds until the page is claimed or range-locked.
 
 use std::sync::OnceLock;
 use std::sync::atomic::AtomicU64;
@@ -75,13 +75,13 @@ impl Routes {
 
     /// Does what a fork does, for a pager that is started again without one.
     pub fn clear(&self) {
-        // SAFETY: zeros are no routes.
-        self.table
-            .get()
-            .inspect(|table| _ = unsafe { mm::advise(table.run(), libc::MADV_DONTNEED) });
+        if let Some(table) = self.table.get() {
+            // SAFETY: zeros are no routes.
+            let _ = unsafe { mm::advise(table.run(), libc::MADV_DONTNEED) };
+        }
     }
 
-    /// Takes back the routes of pages that have been claimed or fenced. If any is `lined`, this
+    /// Takes back the routes of pages that have been claimed or range-locked. If any is `lined`, this
     /// returns only once no accessor can touch their lines in the store.
     #[inline]
     pub fn withdraw(&self, pages: impl IntoIterator<Item = PageNo>, lined: bool) {

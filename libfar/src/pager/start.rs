@@ -21,9 +21,9 @@ use super::staging::Staging;
 use super::swap::SwapSpace;
 use super::table::{MAX_FRAMES, PageTable};
 use super::thrashing::Arrivals;
-use super::{Lines, Pager, crew, sandbox, shadow};
-use crate::panel::Panel;
+use super::{Lines, Pager, handler_pool, sandbox, shadow};
 use crate::stats::{Counter, Stats};
+use crate::status_page::StatusPage;
 use crate::store;
 use far_config::{Bytes, Config};
 use far_policy::trace::filter::{FilterTable, Source};
@@ -31,7 +31,7 @@ use far_policy::{self as policy, trace};
 use far_store::{Inheritance, Lane, Store, StoreError};
 use far_sys::addr::Run;
 use far_sys::descriptors::{self, Parcel};
-use far_sys::futex::Bell;
+use far_sys::futex::EventCount;
 use far_sys::mapping::Mapping;
 use far_sys::uffd::{Uffd, UffdError};
 use far_sys::{sched, seccomp, thread};
@@ -60,7 +60,7 @@ pub enum StartError {
 }
 
 /// What a parent leaves for its child.
-pub struct Bequest {
+pub struct Handoff {
     parent: &'static Pager,
     parcel: Parcel,
     token: Vec<u8>,
@@ -111,23 +111,23 @@ impl Pager {
     }
 
     /// Pauses, and snapshots the store.
-    pub fn prepare_fork(&'static self) -> Result<Bequest, StartError> {
+    pub fn prepare_fork(&'static self) -> Result<Handoff, StartError> {
         self.pause();
         let parcel = Parcel::new()?;
         let label = parcel.label();
         let token = self.call(move |server| {
             self.swap.invalidate_retired(server.channel());
             self.store.maintain();
-            let fence = self.fence(Run::ALL);
+            let lock = self.lock_range(Run::ALL);
             let Inheritance { token, descriptors } = self.store.snapshot()?;
-            fence.freeze();
-            drop(fence);
+            lock.freeze();
+            drop(lock);
             let recording = self.recording.iter().map(File::as_raw_fd);
             let all = descriptors.iter().chain(self.kernel.uffd.device()).map(OwnedFd::as_raw_fd);
             label.send(&Vec::from_iter(all.chain(recording)))?;
             Ok::<_, StartError>(token)
         })?;
-        Ok(Bequest { parent: self, parcel, token })
+        Ok(Handoff { parent: self, parcel, token })
     }
 
     /// Leaves events unread until [`Pager::resume`]. This comes last before a fork.
@@ -142,7 +142,7 @@ impl Pager {
     }
 }
 
-impl Bequest {
+impl Handoff {
     /// Starts the pager of a process that has lost the parent's threads. Eviction is paused until
     /// [`Pager::resume`], and the caller is to [`Pager::inherit`] the mappings first.
     pub fn start_child(
@@ -191,7 +191,7 @@ fn launch(
     let me = std::process::id();
     stats.restart_own();
     seccomp::extend_to_runtime();
-    let (outcome, ready) = leak((Mutex::new(None), Bell::default()));
+    let (outcome, ready) = leak((Mutex::new(None), EventCount::default()));
     thread::spawn(c"far-control", move || {
         let assembled = gather().and_then(|parts| assemble(parts, config, budget, stats));
         let (result, started) = match assembled.map(leak).and_then(start_threads) {
@@ -199,7 +199,7 @@ fn launch(
             Err(error) => (Err(error), None),
         };
         *outcome.lock() = Some(result);
-        ready.ring();
+        ready.notify();
         if let Some((pager, server)) = started {
             stats.add(Counter::Processes, usize::from(COUNTED.swap(me, Relaxed) != me));
             pager.control(server);
@@ -223,7 +223,7 @@ fn assemble(
     let filter = FilterTable::new(MAX_FRAMES, Source::Faults, 1)?;
     let (tap, consumer) = trace::connect(config.trace_ring.0 as usize / RECORD_BYTES, filter);
     let lot = ParkingLot::new(budget)?;
-    let chores = leak(Bell::default());
+    let chores = leak(EventCount::default());
     let kernel = Kernel::new(uffd, chores);
     let buffers = lot.pages() + evict::buffer_pages(budget, &kernel);
     let staging = Staging::new(&kernel)?;
@@ -241,9 +241,9 @@ fn assemble(
         zeros: Mapping::private(LONGEST_RUN)?,
         longest_run,
         tap,
-        trace_waiting: Bell::default(),
+        trace_waiting: EventCount::default(),
         advisor: Mutex::new(Advisor::new(consumer, policy)),
-        stocktaking_due: AtomicBool::new(true),
+        resync_due: AtomicBool::new(true),
         recording,
         fetches: Default::default(),
         recycler: Recycler::new(staging.incoming()),
@@ -251,11 +251,11 @@ fn assemble(
         evicting: Mutex::default(),
         evictor_thread: AtomicU32::new(u32::MAX),
         eviction_order: Default::default(),
-        lull: Default::default(),
-        errand: Default::default(),
+        fault_pause: Default::default(),
+        mailbox: Default::default(),
         chores,
         stats,
-        panel: Panel::new()?,
+        status_page: StatusPage::new()?,
         arrivals: Arrivals::new()?,
     })
 }
@@ -265,10 +265,10 @@ fn start_threads(pager: &'static Pager) -> Result<(&'static Pager, FaultServer),
     let evictor = leak(Mutex::new(Evictor::new(pager)?));
     let mut fetcher = Fetcher::new(pager, evictor)?;
     let server = FaultServer::new(pager, Lane::Background)?;
-    let backstage = crew::Backstage::default();
-    backstage.spawn(c"far-evict", move || Evictor::run(evictor))?;
-    backstage.spawn(c"far-fetch", move || fetcher.run())?;
-    backstage.spawn(c"far-policy", move || Advisor::run(pager))?;
-    crew::start(pager, cores, backstage)?;
+    let background = handler_pool::BackgroundThreads::default();
+    background.spawn(c"far-evict", move || Evictor::run(evictor))?;
+    background.spawn(c"far-fetch", move || fetcher.run())?;
+    background.spawn(c"far-policy", move || Advisor::run(pager))?;
+    handler_pool::start(pager, cores, background)?;
     Ok((pager, server))
 }

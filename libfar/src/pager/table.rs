@@ -1,7 +1,7 @@
 //! The page table, and the two ways to get a page to oneself.
 //!
 //! A thread that moves a page first *claims* it, by setting one bit in its entry. A thread that
-//! changes the address space first raises a *fence* around it, and waits for the claims inside to
+//! changes the address space first takes a *range lock* on it, and waits for the claims inside to
 //! end. Faults on different pages share no lock.
 
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -15,7 +15,7 @@ use super::routes::Routes;
 use far_policy::trace::reverse_table::{Owner, PageSize, ReverseTable};
 use far_sys::addr::{FrameNo, PageNo, Run, WINDOW_PAGES, WindowNo};
 use far_sys::diag;
-use far_sys::futex::{self, Bell};
+use far_sys::futex::{self, EventCount};
 use far_sys::raw;
 use far_sys::sparse::SparseArray;
 
@@ -32,9 +32,9 @@ pub struct PageTable {
     pub entries: SparseArray<AtomicU64>,
     pub frames: ReverseTable,
     process: AtomicU32,
-    /// For each owner, the start and end of two fenced runs.
-    fenced: [[[AtomicUsize; 2]; 2]; 2],
-    fence_lifted: Bell,
+    /// For each owner, the start and end of two range-locked runs.
+    locked_ranges: [[[AtomicUsize; 2]; 2]; 2],
+    range_unlocked: EventCount,
     pub routes: Routes,
 }
 
@@ -46,9 +46,9 @@ pub struct Claim {
     pub entry: Entry,
 }
 
-/// Whose a fence is. An event may have to be applied in the middle of a call.
+/// Whose a range lock is. An event may have to be applied in the middle of a call.
 #[derive(Clone, Copy)]
-pub enum FenceOwner {
+pub enum LockOwner {
     Call,
     Event,
 }
@@ -58,7 +58,7 @@ pub enum Refusal {
     Busy,
     Unsuitable,
     /// If `waited`, a fault arrived during the attempt and must be woken.
-    Fenced {
+    RangeLocked {
         waited: bool,
     },
 }
@@ -71,8 +71,8 @@ impl PageTable {
             entries: SparseArray::private(MAX_FRAMES)?,
             frames: ReverseTable::new(MAX_FRAMES, PageSize::Huge)?,
             process: AtomicU32::new(raw::process_id()),
-            fenced: Default::default(),
-            fence_lifted: Bell::default(),
+            locked_ranges: Default::default(),
+            range_unlocked: EventCount::default(),
             routes: Routes::default(),
         })
     }
@@ -155,9 +155,9 @@ impl PageTable {
         let busy = |word| free(word).then_some(Entry(word).with(Flag::Busy).0);
         let before = self.entries.at(frame.0).fetch_update(SeqCst, SeqCst, busy);
         let mut claim = Claim { page, frame, entry: Entry(before.map_err(|_| Refusal::Busy)?) };
-        // Either the fence's owner sees this claim, or this check sees the fence.
-        if self.is_fenced(page.into()) {
-            return Err(Refusal::Fenced { waited: self.release(claim) });
+        // Either the range lock's owner sees this claim, or this check sees the range lock.
+        if self.is_range_locked(page.into()) {
+            return Err(Refusal::RangeLocked { waited: self.release(claim) });
         }
         self.routes.withdraw([page], claim.entry.has(Flag::Lined));
         claim.entry = claim.entry.without(Flag::Lined);
@@ -180,25 +180,25 @@ impl PageTable {
         Entry(self.entries.at(claim.frame.0).load(SeqCst)).has(Flag::Waited)
     }
 
-    pub fn is_fenced(&self, run: Run) -> bool {
+    pub fn is_range_locked(&self, run: Run) -> bool {
         let overlaps = |[start, end]: &[AtomicUsize; 2]| {
             run.start.0 < end.load(SeqCst) && start.load(SeqCst) < run.end.0
         };
-        self.fenced.as_flattened().iter().any(overlaps)
+        self.locked_ranges.as_flattened().iter().any(overlaps)
     }
 
-    /// Waits for `page` to be unfenced, but not so long that other faults go unserved.
-    pub fn await_fence(&self, page: PageNo) {
-        let heard = self.fence_lifted.listen();
-        if self.is_fenced(page.into()) {
-            self.fence_lifted.wait(heard, Some(Duration::from_millis(2)));
+    /// Waits for `page` to be free of range locks, but not so long that other faults go unserved.
+    pub fn await_range_lock(&self, page: PageNo) {
+        let key = self.range_unlocked.prepare_wait();
+        if self.is_range_locked(page.into()) {
+            self.range_unlocked.wait(key, Some(Duration::from_millis(2)));
         }
     }
 
-    /// Fences a run, and waits until no page in it is claimed. Each owner has two fences, which
-    /// only the holder of a [`super::Fence`] may use.
-    pub fn raise_fence(&self, owner: FenceOwner, which: usize, run: Run) {
-        let [start, end] = &self.fenced[owner as usize][which];
+    /// Takes a range lock, and waits until no page in it is claimed. Each owner has two range locks, which
+    /// only the holder of a [`super::RangeLock`] may use.
+    pub fn lock_range(&self, owner: LockOwner, which: usize, run: Run) {
+        let [start, end] = &self.locked_ranges[owner as usize][which];
         start.store(run.start.0, SeqCst);
         end.store(run.end.0, SeqCst);
         for page in self.touched(run).into_iter().flat_map(Run::pages) {
@@ -210,18 +210,18 @@ impl PageTable {
         self.routes.withdraw(later.flat_map(Run::pages), true);
     }
 
-    pub fn lift_fences(&self, owner: FenceOwner) {
-        self.fenced[owner as usize].iter().for_each(|[_, end]| end.store(0, SeqCst));
-        self.fence_lifted.ring();
+    pub fn unlock_ranges(&self, owner: LockOwner) {
+        self.locked_ranges[owner as usize].iter().for_each(|[_, end]| end.store(0, SeqCst));
+        self.range_unlocked.notify();
     }
 
-    /// Changes the entry of a fenced page, and returns what it was.
-    pub fn update_fenced(&self, page: PageNo, change: impl Fn(Entry) -> Entry) -> Entry {
+    /// Changes the entry of a range-locked page, and returns what it was.
+    pub fn update_locked(&self, page: PageNo, change: impl Fn(Entry) -> Entry) -> Entry {
         loop {
             let before = self.peek(page);
             let after = change(before);
             if before.has(Flag::Busy) {
-                // An attempt to claim, which is about to notice the fence.
+                // An attempt to claim, which is about to notice the range lock.
                 futex::nap();
             } else if after == before {
                 return before;

@@ -126,7 +126,7 @@ extern "C" fn batch(batch: &Batch) {
 }
 
 extern "C" fn advise(address: usize, bytes: usize, advice: Advice) {
-    /// How much one turn in the gate takes on, since other threads may be waiting to allocate.
+    /// How much one turn in the critical section takes on, since other threads may be waiting to allocate.
     const AT_ONCE: usize = 1 << 14;
     let run = Run::covering(address, bytes).intersect(REGION);
     let slow = matches!(advice, Advice::Evict | Advice::Pin);

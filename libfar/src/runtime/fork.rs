@@ -5,7 +5,7 @@ use std::cell::Cell;
 use super::{PAGER, in_space, in_space_as_it_is};
 use crate::space::Fork;
 use far_sys::addr::Run;
-use far_sys::gate::{self, Gate};
+use far_sys::critical_section::{self, CriticalSection};
 use far_sys::glibc::StreamList;
 use far_sys::heap::RuntimeHeap;
 use far_sys::thread;
@@ -14,38 +14,38 @@ use far_sys::thread;
 const NEARBY: usize = 32 << 10;
 
 /// What the forking thread holds from before the fork until after it.
-struct InProgress(Cell<Option<(Gate, StreamList, Fork)>>);
-// SAFETY: only the thread that holds the gate touches it.
+struct InProgress(Cell<Option<(CriticalSection, StreamList, Fork)>>);
+// SAFETY: only the thread in the critical section touches it.
 unsafe impl Sync for InProgress {}
 
 static IN_PROGRESS: InProgress = InProgress(Cell::new(None));
 
-/// The calling thread's own memory, around the `gate` on its stack and around its control block.
-pub(super) fn touched_before_pager(gate: &Gate) -> Vec<Run> {
-    let own = [std::ptr::from_ref(gate) as usize, thread::control_block()];
+/// The calling thread's own memory, around the `section` on its stack and around its control block.
+pub(super) fn touched_before_pager(section: &CriticalSection) -> Vec<Run> {
+    let own = [std::ptr::from_ref(section) as usize, thread::control_block()];
     own.map(|at| Run::covering(at.saturating_sub(NEARBY), 2 * NEARBY)).into()
 }
 
 /// The prepare handler.
 pub extern "C" fn before_fork() {
-    // Whoever holds this lock may be about to allocate, so it comes before the gate.
+    // Whoever holds this lock may be about to allocate, so it comes before the critical section.
     let streams = StreamList::lock();
-    let Some(mut gate) = Gate::enter() else { return streams.unlock() };
-    let mut early = touched_before_pager(&gate);
+    let Some(mut section) = CriticalSection::enter() else { return streams.unlock() };
+    let mut early = touched_before_pager(&section);
     early.extend(streams.streams().map(|(address, bytes)| Run::covering(address, bytes)));
-    let fork = in_space(&mut gate, move |space| space.prepare_fork(early));
-    IN_PROGRESS.0.set(Some((gate, streams, fork)));
+    let fork = in_space(&mut section, move |space| space.prepare_fork(early));
+    IN_PROGRESS.0.set(Some((section, streams, fork)));
 }
 
-/// Only a thread that got through the gate in [`before_fork`] is inside when it comes here.
-fn take_over() -> Option<(Gate, StreamList, Fork)> {
+/// Only a thread that entered the critical section in [`before_fork`] is inside when it comes here.
+fn take_over() -> Option<(CriticalSection, StreamList, Fork)> {
     thread::is_inside().then(|| IN_PROGRESS.0.take())?
 }
 
 /// The parent's handler.
 pub extern "C" fn after_fork_in_parent() {
-    let Some((mut gate, streams, fork)) = take_over() else { return };
-    in_space_as_it_is(&mut gate, move |space| space.resume_parent(fork));
+    let Some((mut section, streams, fork)) = take_over() else { return };
+    in_space_as_it_is(&mut section, move |space| space.resume_parent(fork));
     streams.unlock();
 }
 
@@ -54,12 +54,12 @@ pub extern "C" fn after_fork_in_parent() {
 /// # Safety
 /// The caller must be the only thread, as in a forked child.
 pub unsafe extern "C" fn after_fork_in_child() {
-    let Some((mut gate, streams, fork)) = take_over() else { return };
+    let Some((mut section, streams, fork)) = take_over() else { return };
     streams.reset();
     // SAFETY: the caller's.
     unsafe { RuntimeHeap::restart() };
-    if in_space_as_it_is(&mut gate, move |space| space.resume_child(fork)) {
-        gate::legitimise_child();
+    if in_space_as_it_is(&mut section, move |space| space.resume_child(fork)) {
+        critical_section::legitimise_child();
     } else {
         PAGER.store(std::ptr::null_mut(), std::sync::atomic::Ordering::Release);
     }

@@ -13,8 +13,8 @@ use crate::stats::{Published, Stats};
 use crate::store;
 use far_config::Config;
 use far_policy::trace;
+use far_sys::critical_section::Undisturbed;
 use far_sys::diag;
-use far_sys::gate::Undisturbed;
 
 /// A file that the job was asked for and that cannot be written.
 #[derive(Debug, thiserror::Error)]

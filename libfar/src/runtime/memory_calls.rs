@@ -6,7 +6,7 @@ use super::buffers::{hold, note_unmapping};
 use super::{in_space, with_space};
 use crate::space::{MapRequest, RemapRequest, Space};
 use far_sys::addr::Run;
-use far_sys::gate::{Gate, Undisturbed};
+use far_sys::critical_section::{CriticalSection, Undisturbed};
 use far_sys::mm::{self, Hint};
 use far_sys::raw::forward;
 use far_sys::seccomp;
@@ -24,7 +24,7 @@ pub unsafe fn memory_call(number: i64, args: [usize; 6]) -> Option<Result<usize,
     // SAFETY: the caller's, throughout.
     unsafe {
         let minded = match number {
-            // Its filter may raise a signal, which is blocked inside the gate.
+            // Its filter may raise a signal, which is blocked in the critical section.
             libc::SYS_mmap | libc::SYS_munmap | libc::SYS_mremap | libc::SYS_madvise
                 if !seccomp::allows(number, &args) =>
             {
@@ -101,7 +101,7 @@ unsafe fn process_madvise(
 }
 
 fn mlockall(flags: i32) -> Option<Result<usize, Errno>> {
-    let locked = in_space(&mut Gate::enter()?, move |space| space.mlockall(flags));
+    let locked = in_space(&mut CriticalSection::enter()?, move |space| space.mlockall(flags));
     Some(locked.map(|far| {
         for &run in &far {
             let _held = hold(run, false);

@@ -25,12 +25,12 @@ use crate::stats::Stats;
 use crate::store::plaintext;
 use far_config::Config;
 use far_sys::addr::Run;
-use far_sys::gate::{self, Gate};
+use far_sys::critical_section::{self, CriticalSection};
 use far_sys::glibc;
 
-/// Locked only inside the gate, so never waited for and never held across a fork.
+/// Locked only in the critical section, so never waited for and never held across a fork.
 static SPACE: Mutex<Option<Space>> = Mutex::new(None);
-/// The pager, for use outside the gate.
+/// The pager, for use outside the critical section.
 static PAGER: AtomicPtr<Pager> = AtomicPtr::new(std::ptr::null_mut());
 
 /// Makes the runtime ready. It starts no thread until something is far.
@@ -45,7 +45,7 @@ pub unsafe fn init(
     glibc::init();
     crate::store::load_libraries(config);
     *SPACE.lock().unwrap() = Some(Space::new(config, stats, notices_given));
-    Ok(gate::init()?)
+    Ok(critical_section::init()?)
 }
 
 #[inline]
@@ -54,18 +54,18 @@ fn pager() -> Option<&'static Pager> {
     unsafe { PAGER.load(Ordering::Acquire).as_ref() }
 }
 
-fn in_space<R>(gate: &mut Gate, work: impl FnOnce(&mut Space) -> R) -> R {
-    in_space_as_it_is(gate, move |space| {
+fn in_space<R>(section: &mut CriticalSection, work: impl FnOnce(&mut Space) -> R) -> R {
+    in_space_as_it_is(section, move |space| {
         space.catch_up();
         work(space)
     })
 }
 
 /// For the other side of a fork, where the pager may have lost its threads.
-fn in_space_as_it_is<R>(gate: &mut Gate, work: impl FnOnce(&mut Space) -> R) -> R {
-    gate.run(move || {
+fn in_space_as_it_is<R>(section: &mut CriticalSection, work: impl FnOnce(&mut Space) -> R) -> R {
+    section.run(move || {
         let mut space = SPACE.lock().unwrap();
-        let space = space.as_mut().expect("the gate opens after the space is made");
+        let space = space.as_mut().expect("the space is made before anyone can enter");
         let result = work(space);
         let pager = space.pager().map_or(std::ptr::null(), std::ptr::from_ref);
         PAGER.store(pager.cast_mut(), Ordering::Release);
@@ -73,9 +73,9 @@ fn in_space_as_it_is<R>(gate: &mut Gate, work: impl FnOnce(&mut Space) -> R) -> 
     })
 }
 
-/// Runs `work` inside the gate. Neither it nor its result may own heap memory.
+/// Runs `work` in the critical section. Neither it nor its result may own heap memory.
 fn with_space<R>(work: impl FnOnce(&mut Space) -> R) -> Option<R> {
-    Some(in_space(&mut Gate::enter()?, work))
+    Some(in_space(&mut CriticalSection::enter()?, work))
 }
 
 /// Starts the threads now, for a program in whose allocator it would not be safe to do so later.

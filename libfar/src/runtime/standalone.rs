@@ -13,8 +13,8 @@ use crate::pager::{Lines, Pager};
 use crate::space::Space;
 use crate::stats::Stats;
 use far_config::{self as config, Config};
+use far_sys::critical_section::{self, Undisturbed};
 use far_sys::diag;
-use far_sys::gate::{self, Undisturbed};
 use far_sys::uffd::PRIVILEGE_FIX;
 
 static NOTICES_DUE: AtomicBool = AtomicBool::new(false);
@@ -23,12 +23,12 @@ static NOTICES_DUE: AtomicBool = AtomicBool::new(false);
 /// it did.
 fn first_time(config: impl FnOnce() -> Result<Config, Box<dyn Error>>) -> Result<bool, Message> {
     static ALONE: Mutex<()> = Mutex::new(());
-    if gate::exists() {
+    if critical_section::exists() {
         return Ok(false);
     }
     let _inside = Undisturbed::begin();
     let _alone = ALONE.lock().unwrap_or_else(PoisonError::into_inner);
-    if gate::exists() {
+    if critical_section::exists() {
         return Ok(false);
     }
     config().and_then(make_ready).map(|()| true).map_err(Message::new)

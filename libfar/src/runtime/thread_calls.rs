@@ -1,6 +1,6 @@
 //! The system calls whose outcome the runtime's threads would change, or that bind them too.
 
-use far_sys::gate::{Gate, Undisturbed};
+use far_sys::critical_section::{CriticalSection, Undisturbed};
 use far_sys::raw::{forward, syscall};
 use far_sys::seccomp::Filter;
 use far_sys::{futex, glibc, thread};
@@ -119,10 +119,10 @@ fn retry_alone(number: i64, args: Args) -> Option<Outcome> {
             forward(number, args)
         }
     };
-    let mut gate = Gate::enter()?;
-    let early = touched_before_pager(&gate);
+    let mut section = CriticalSection::enter()?;
+    let early = touched_before_pager(&section);
     // SAFETY: this is the only thread, and it is on the runtime's stack.
-    in_space(&mut gate, move |space| unsafe { space.without_threads(early, call) })
+    in_space(&mut section, move |space| unsafe { space.without_threads(early, call) })
 }
 
 fn unshare(flags: i32) -> Outcome {
@@ -173,12 +173,12 @@ unsafe fn install(
     args: Args,
 ) -> Outcome {
     let note = || {
-        // The filter may be in far memory, which cannot be read inside the gate.
+        // The filter may be in far memory, which cannot be read in the critical section.
         let for_the_heap = Undisturbed::begin();
         let filter = filter();
         drop(for_the_heap);
-        let mut gate = Gate::enter()?;
-        Some(in_space(&mut gate, move |space| {
+        let mut section = CriticalSection::enter()?;
+        Some(in_space(&mut section, move |space| {
             space.prepare_for_filter(&filter, on_every_thread);
             filter.record(on_every_thread)
         }))

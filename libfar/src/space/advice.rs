@@ -75,10 +75,10 @@ impl Space {
         unsafe {
             match (self.pager().filter(|_| area.far), advice) {
                 (Some(pager), libc::MADV_DONTNEED | libc::MADV_FREE) => {
-                    pager.fence(run).discard(run, libc::MADV_DONTNEED)?;
+                    pager.lock_range(run).discard(run, libc::MADV_DONTNEED)?;
                 }
                 (Some(pager), libc::MADV_DONTNEED_LOCKED) => {
-                    pager.fence(run).discard(run, advice)?
+                    pager.lock_range(run).discard(run, advice)?
                 }
                 // Mapping a page would remove its guard. Callers know this answer from older kernels.
                 (Some(_), MADV_GUARD_INSTALL) => return Err(Errno::EINVAL),

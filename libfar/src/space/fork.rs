@@ -7,14 +7,14 @@ use far_sys::{diag, maps, raw, subprocess, thread};
 
 use super::areas::Area;
 use super::{Space, State};
-use crate::pager::{Bequest, Pager, StartError, shadow};
+use crate::pager::{Handoff, Pager, StartError, shadow};
 
 /// A fork that is under way, by what the child gets.
 pub enum Fork {
     /// Nothing is far.
     Plain,
     /// A pager of its own.
-    Snapshot(Bequest),
+    Snapshot(Handoff),
     /// All far memory, in RAM, since a seccomp filter would not let it start a pager.
     Resident,
     /// No far memory.
@@ -53,7 +53,7 @@ impl Space {
         })
     }
 
-    fn snapshot(&mut self, pager: &'static Pager, early: Vec<Run>) -> Result<Bequest, StartError> {
+    fn snapshot(&mut self, pager: &'static Pager, early: Vec<Run>) -> Result<Handoff, StartError> {
         self.find_growth();
         // Once while there is room to be had, and again when nothing more can leave.
         self.bring_in(early.iter().copied(), false);
@@ -75,25 +75,25 @@ impl Space {
     pub fn resume_child(&mut self, fork: Fork) -> bool {
         thread::forget_ours();
         (self.locking_future, self.process) = (false, raw::process_id());
-        let bequest = match fork {
+        let handoff = match fork {
             Fork::Plain => return true,
-            Fork::Snapshot(bequest) => bequest,
+            Fork::Snapshot(handoff) => handoff,
             Fork::Resident | Fork::Failed => {
                 shadow::close();
                 self.state = State::Local;
                 return matches!(fork, Fork::Resident);
             }
         };
-        let pager = self.take_over(bequest, self.inherited());
+        let pager = self.take_over(handoff, self.inherited());
         let areas = self.areas.within(Run::ALL);
         let having =
             |flag: fn(&Area) -> bool| areas.iter().filter(move |it| flag(&it.1)).map(|it| it.0);
         // The kernel also knows of the advice that bypassed libc.
         let wiped = pager.delegate(maps::wiped_on_fork);
         let wiped = wiped.unwrap_or_else(|| having(|area| area.wipe_on_fork).collect());
-        wiped.into_iter().for_each(|run| pager.fence(run).forget(run));
+        wiped.into_iter().for_each(|run| pager.lock_range(run).forget(run));
         for run in having(|area| area.dont_fork) {
-            self.vacate(self.fence(run).as_ref(), run);
+            self.vacate(self.lock_range(run).as_ref(), run);
         }
         self.hide_from_children();
         pager.resume();
@@ -101,9 +101,9 @@ impl Space {
     }
 
     /// Starts a pager in place of one whose threads are gone. It is paused.
-    fn take_over(&mut self, bequest: Bequest, far: Vec<Run>) -> &'static Pager {
-        let State::Paging(_, budget) = self.state else { unreachable!("a pager made the bequest") };
-        let pager = bequest.start_child(self.config, budget).unwrap_or_else(|error| {
+    fn take_over(&mut self, handoff: Handoff, far: Vec<Run>) -> &'static Pager {
+        let State::Paging(_, budget) = self.state else { unreachable!("a pager made the handoff") };
+        let pager = handoff.start_child(self.config, budget).unwrap_or_else(|error| {
             diag::fatal(format_args!("a child of fork cannot reach its far memory: {error}"))
         });
         self.state = State::Paging(pager, budget);
@@ -124,10 +124,10 @@ impl Space {
         let pager = self
             .pager()
             .filter(|_| self.check_seccomp().is_ok() && subprocess::can_start_thread())?;
-        let bequest = self.snapshot(pager, early);
+        let handoff = self.snapshot(pager, early);
         self.catch_up();
-        // SAFETY: as after a fork, nothing of the old pager is used but what the bequest names.
-        let Some(bequest) = bequest.ok().filter(|_| unsafe { thread::end_ours() }) else {
+        // SAFETY: as after a fork, nothing of the old pager is used but what the handoff names.
+        let Some(handoff) = handoff.ok().filter(|_| unsafe { thread::end_ours() }) else {
             pager.resume();
             return None;
         };
@@ -135,7 +135,7 @@ impl Space {
         // SAFETY: no other thread is left.
         unsafe { RuntimeHeap::restart() };
         let result = call();
-        self.take_over(bequest, self.areas.far_within(Run::ALL)).resume();
+        self.take_over(handoff, self.areas.far_within(Run::ALL)).resume();
         Some(result)
     }
 }

@@ -24,7 +24,7 @@ fn limit_in_bytes() -> usize {
 }
 
 impl Space {
-    /// `mlockall`. Returns the runs that the caller is to fault in, outside the gate.
+    /// `mlockall`. Returns the runs that the caller is to fault in, outside the critical section.
     pub fn mlockall(&mut self, flags: i32) -> Result<Vec<Run>, Errno> {
         let pager = self.pager().filter(|_| flags != 0);
         let result = match pager {

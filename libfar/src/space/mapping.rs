@@ -4,7 +4,7 @@ use nix::errno::Errno;
 
 use super::areas::Area;
 use super::{Space, region};
-use crate::pager::Fence;
+use crate::pager::RangeLock;
 use far_sys::addr::{PAGE_SIZE, PageNo, Run, WINDOW_PAGES};
 use far_sys::raw::{forward, syscall};
 
@@ -57,7 +57,7 @@ impl Space {
         let wanted = !self.areas.far_within(replaced).is_empty()
             || self.deserves_paging(request.bytes, self.areas.local_pages() * PAGE_SIZE);
         let pager = (wanted && request.is_pageable()).then(|| self.start()).flatten();
-        let mut fence = self.fence(replaced);
+        let mut lock = self.lock_range(replaced);
         // SAFETY: the caller's.
         let map = |space: &mut Self| unsafe {
             if pager.is_some() { space.map_far(request) } else { request.issue() }
@@ -65,17 +65,17 @@ impl Space {
         // Threads may be reading while a file is mapped over their pages, and must never see zeros.
         let address = match request.flags & libc::MAP_ANONYMOUS != 0 {
             // SAFETY: the caller gives up what was there.
-            true => unsafe { self.unmapping(fence.as_ref(), request.address, request.bytes, map) },
+            true => unsafe { self.unmapping(lock.as_ref(), request.address, request.bytes, map) },
             false => map(self),
         }?;
 
         // The call may have raised an event, which must not be taken for a later one.
-        match &mut fence {
-            Some(fence) => self.note_changes(fence.layout_changes()),
+        match &mut lock {
+            Some(lock) => self.note_changes(lock.layout_changes()),
             None => self.catch_up(),
         }
         let run = Run::covering(address, request.bytes);
-        self.vacate(fence.as_ref(), run);
+        self.vacate(lock.as_ref(), run);
         self.occupy(run, request.is_pageable().then_some(Area::default()));
         if let Some(pager) = pager.filter(|_| !run.is_empty()) {
             let _ = self.page(pager, run, Area::FAR);
@@ -83,21 +83,21 @@ impl Space {
         Ok(address)
     }
 
-    /// Makes a `call` that unmaps so many bytes at `address`, which are fenced if any is far.
+    /// Makes a `call` that unmaps so many bytes at `address`, which are range-locked if any is far.
     ///
     /// # Safety
     /// The program must be giving those bytes up.
     pub(super) unsafe fn unmapping<T>(
         &mut self,
-        fence: Option<&Fence<'static>>,
+        lock: Option<&RangeLock<'static>>,
         address: usize,
         bytes: usize,
         call: impl FnOnce(&mut Self) -> Result<T, Errno>,
     ) -> Result<T, Errno> {
-        let Some((fence, run)) = fence.zip(Run::exactly(address, bytes)) else { return call(self) };
+        let Some((lock, run)) = lock.zip(Run::exactly(address, bytes)) else { return call(self) };
         // SAFETY: the caller's.
-        unsafe { fence.suspend(self.areas.far_within(run)) };
-        call(self).inspect_err(|_| fence.resume(self.areas.far_within(run)))
+        unsafe { lock.suspend(self.areas.far_within(run)) };
+        call(self).inspect_err(|_| lock.resume(self.areas.far_within(run)))
     }
 
     /// Maps in the region, unless the program cares where.
@@ -130,10 +130,10 @@ impl Space {
         })
     }
 
-    /// The kernel has unmapped `run`, which was fenced if any of it was far.
-    pub(super) fn vacate(&mut self, fence: Option<&Fence<'_>>, run: Run) {
-        if let Some(fence) = fence {
-            self.areas.far_within(run).into_iter().for_each(|part| fence.forget(part));
+    /// The kernel has unmapped `run`, which was range-locked if any of it was far.
+    pub(super) fn vacate(&mut self, lock: Option<&RangeLock<'_>>, run: Run) {
+        if let Some(lock) = lock {
+            self.areas.far_within(run).into_iter().for_each(|part| lock.forget(part));
         }
         self.areas.set(run, None);
         self.mappings.vacancies.add(run.intersect(self.mappings.extent));
@@ -145,14 +145,14 @@ impl Space {
     /// As for `munmap`.
     pub unsafe fn munmap(&mut self, address: usize, bytes: usize) -> Result<usize, Errno> {
         let run = Run::covering(address, bytes);
-        let fence = self.fence(run);
+        let lock = self.lock_range(run);
         // SAFETY: the caller's.
         unsafe {
-            self.unmapping(fence.as_ref(), address, bytes, |_| {
+            self.unmapping(lock.as_ref(), address, bytes, |_| {
                 forward(libc::SYS_munmap, [address, bytes])
             })
         }?;
-        self.vacate(fence.as_ref(), run);
+        self.vacate(lock.as_ref(), run);
         Ok(0)
     }
 
@@ -177,9 +177,9 @@ impl Space {
                 PageNo::containing(address).address(),
                 segment.assume_init().shm_segsz,
             );
-            let fence = self.fence(run);
+            let lock = self.lock_range(run);
             forward(libc::SYS_shmat, [id, address, flags])
-                .inspect(|_| self.vacate(fence.as_ref(), run))
+                .inspect(|_| self.vacate(lock.as_ref(), run))
         }
     }
 
@@ -189,14 +189,14 @@ impl Space {
         let [low, high] =
             [old.min(new), old.max(new)].map(|address| PageNo(address.div_ceil(PAGE_SIZE)));
         let run = Run { start: low, end: high }.intersect(Run::ALL);
-        let fence = self.fence(run);
+        let lock = self.lock_range(run);
         let moved = |_: &mut Self| move_break().then_some(()).ok_or(Errno::ENOMEM);
         // SAFETY: only a break that is lowered has far pages to give up.
-        if unsafe { self.unmapping(fence.as_ref(), run.address(), run.bytes(), moved) }.is_err() {
+        if unsafe { self.unmapping(lock.as_ref(), run.address(), run.bytes(), moved) }.is_err() {
             return false;
         }
-        self.vacate(fence.as_ref(), run);
-        drop(fence);
+        self.vacate(lock.as_ref(), run);
+        drop(lock);
         self.break_growth = (self.break_growth + new).saturating_sub(old);
         if new > old
             && self.deserves_paging(run.bytes(), self.break_growth)

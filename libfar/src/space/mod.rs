@@ -1,6 +1,6 @@
 //! The program's address space, as far as it is ours to page.
 //!
-//! The kernel carries out each mapping call itself, behind a fence, and we then make our records
+//! The kernel carries out each mapping call itself, under a range lock, and we then make our records
 //! agree with what it did. So every call means exactly what it means on plain Linux. Calls
 //! that bypass libc are reported by the kernel afterwards.
 
@@ -28,7 +28,7 @@ pub use objects::Allocation;
 use region::Zone;
 pub use remap::RemapRequest;
 
-use crate::pager::{Fence, Pager, StartError, shadow};
+use crate::pager::{Pager, RangeLock, StartError, shadow};
 use crate::stats::Stats;
 use far_config::{Bytes, Config, DEFAULT_MIN_SIZE};
 use far_sys::addr::{PAGE_SIZE, Run};
@@ -39,7 +39,7 @@ use far_sys::{diag, raw, zones};
 /// A heap of small objects, or of small mappings, stays local up to this size.
 pub const MODEST: Bytes = Bytes(8 << 20);
 
-/// The state that only the thread inside the gate may touch.
+/// The state that only the thread in the critical section may touch.
 pub struct Space {
     config: &'static Config,
     stats: &'static Stats,
@@ -136,11 +136,11 @@ impl Space {
         Ok(pager)
     }
 
-    /// A fence around `run`, if any of it is far.
-    fn fence(&self, run: Run) -> Option<Fence<'static>> {
+    /// A range lock on `run`, if any of it is far.
+    fn lock_range(&self, run: Run) -> Option<RangeLock<'static>> {
         self.pager()
             .filter(|_| !self.areas.far_within(run).is_empty())
-            .map(|pager| pager.fence(run))
+            .map(|pager| pager.lock_range(run))
     }
 
     /// Starts paging a private anonymous mapping. If the kernel will not, it stays local.
@@ -207,8 +207,8 @@ impl Space {
 
     /// Keeps the far pages of `run` in RAM, and writable, for as long as they are mapped.
     pub fn pin(&self, run: Run) {
-        if let Some(fence) = self.fence(run) {
-            self.areas.far_within(run).into_iter().for_each(|part| fence.pin(part));
+        if let Some(lock) = self.lock_range(run) {
+            self.areas.far_within(run).into_iter().for_each(|part| lock.pin(part));
         }
         self.bring_in([run], true);
     }

@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, VecDeque};
 use super::areas::Area;
 use super::region::{self, Zone};
 use super::{MapRequest, RemapRequest, Space};
-use crate::pager::{Advice, Fence};
+use crate::pager::{Advice, RangeLock};
 use crate::store::plaintext;
 use far_sys::addr::{PAGE_SIZE, PageNo, Run, WINDOW_PAGES};
 use far_sys::{diag, mm};
@@ -172,10 +172,10 @@ impl Space {
     unsafe fn clear(&self, run: Run) -> bool {
         // SAFETY: the caller's.
         let discard =
-            |fence: Fence<'static>| unsafe { fence.discard(run, libc::MADV_DONTNEED) }.is_ok();
+            |lock: RangeLock<'static>| unsafe { lock.discard(run, libc::MADV_DONTNEED) }.is_ok();
         self.areas.within(run) == [(run, Area::FAR)]
             && mm::reset(run).is_ok()
-            && self.fence(run).is_some_and(discard)
+            && self.lock_range(run).is_some_and(discard)
     }
 
     /// # Safety
@@ -217,10 +217,10 @@ impl Space {
             unsafe { self.recycle(Object { moved: true, ..if moved { old } else { new } }) };
             moved.then(|| self.objects.live.remove(&old.extent.start))?;
         } else if pages < old.pages
-            && let Some(fence) = self.fence(old.extent)
+            && let Some(lock) = self.lock_range(old.extent)
         {
             // SAFETY: the caller gives up the tail. If it is locked, it merely stays.
-            let _ = unsafe { fence.discard(old.extent.split_at(pages).1, libc::MADV_DONTNEED) };
+            let _ = unsafe { lock.discard(old.extent.split_at(pages).1, libc::MADV_DONTNEED) };
         }
         self.objects.live.insert(new.extent.start, new);
         Some(new.extent.address())

@@ -43,37 +43,39 @@ impl Space {
         let target =
             Run::covering(request.new_address, if is_fixed { request.new_bytes } else { 0 });
         let is_far = |run| !self.areas.far_within(run).is_empty();
-        let mut fence =
-            self.pager().filter(|_| is_far(old) || is_far(target)).map(|pager| pager.fence(old));
-        fence.iter_mut().for_each(|fence| fence.extend(target));
+        let mut lock = self
+            .pager()
+            .filter(|_| is_far(old) || is_far(target))
+            .map(|pager| pager.lock_range(old));
+        lock.iter_mut().for_each(|lock| lock.extend(target));
         let given_up = self.given_up(request, old, target);
         // SAFETY: the caller's.
         let address = unsafe {
-            fence.iter().for_each(|fence| fence.suspend(given_up.clone()));
+            lock.iter().for_each(|lock| lock.suspend(given_up.clone()));
             request.issue()
         };
         let address =
-            address.inspect_err(|_| fence.iter().for_each(|it| it.resume(given_up.clone())))?;
+            address.inspect_err(|_| lock.iter().for_each(|it| it.resume(given_up.clone())))?;
 
         let new = Run::covering(address, request.new_bytes);
         let (kept, cut_off) = old.split_at(new.len());
         let parts = self.areas.within(kept);
         // What was not suspended has raised events, which say the same as the rest of this.
-        let events = fence.as_mut().map_or(Vec::new(), |fence| {
-            fence.extend(if target.is_empty() { new } else { Run::default() });
-            fence.catch_up();
-            fence.layout_changes()
+        let events = lock.as_mut().map_or(Vec::new(), |lock| {
+            lock.extend(if target.is_empty() { new } else { Run::default() });
+            lock.catch_up();
+            lock.layout_changes()
         });
         let has_moved =
             |event: &Event| matches!(event, Event::Remap { to, .. } if to.overlaps(new));
         let by_event = events.iter().any(has_moved);
         self.note_changes(events);
-        self.vacate(fence.as_ref(), cut_off);
+        self.vacate(lock.as_ref(), cut_off);
         if by_event {
             self.areas.set(new, self.areas.at(new.start));
             return Ok(address);
         } else if new.start != old.start {
-            self.vacate(fence.as_ref(), new);
+            self.vacate(lock.as_ref(), new);
         }
         self.occupy(new, None);
         let moved_to = |page: PageNo| new.start + (page - old.start);
@@ -82,19 +84,19 @@ impl Space {
             let end = if part.end == kept.end { new.end } else { moved_to(part.end) };
             let now = Run { start: moved_to(part.start), end };
             self.areas.set(now, Some(area));
-            if let Some(fence) =
-                fence.as_ref().filter(|_| given_up.iter().any(|run| run.overlaps(part)))
+            if let Some(lock) =
+                lock.as_ref().filter(|_| given_up.iter().any(|run| run.overlaps(part)))
             {
                 if now.start != part.start {
-                    fence.relocate(part, now.start);
+                    lock.relocate(part, now.start);
                 }
-                fence.resume(vec![now]);
+                lock.resume(vec![now]);
             }
         }
         if new.start != old.start && request.flags & libc::MREMAP_DONTUNMAP == 0 {
             self.vacate(None, kept);
         }
-        drop(fence);
+        drop(lock);
         if new.len() > kept.len() {
             self.adopt_if_large(new, kept.len());
         }
@@ -128,9 +130,9 @@ impl Space {
             // A call that bypassed libc may have put another kind of mapping in its place.
             && pager.delegate(maps::all).into_iter().flatten().all(|it| it.is_anonymous || !it.run.overlaps(run))
         {
-            let fence = pager.fence(run);
+            let lock = pager.lock_range(run);
             if self.page(pager, run, area).is_ok() {
-                fence.adopt(run.split_at(used).0);
+                lock.adopt(run.split_at(used).0);
             }
         }
     }

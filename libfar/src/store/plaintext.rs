@@ -10,7 +10,7 @@ use far_sys::diag;
 
 static IS_ENCRYPTED: AtomicBool = AtomicBool::new(false);
 static HAS_LINES: AtomicBool = AtomicBool::new(false);
-/// The end of each allocation, by its start. The program's threads lock it only inside the gate,
+/// The end of each allocation, by its start. The program's threads lock it only in the critical section,
 /// and ours only while they evict, so no fork finds it held.
 static ALLOCATIONS: Mutex<BTreeMap<PageNo, PageNo>> = Mutex::new(BTreeMap::new());
 

@@ -58,31 +58,31 @@ pub(crate) fn await_cleared_by_kernel(word: &AtomicU32) {
     }
 }
 
-/// Tells waiters that something has changed. Ringing costs no system call when nobody sleeps.
+/// Tells waiters that something has changed. Notifying costs no system call when nobody sleeps.
 ///
-/// A waiter calls [`Bell::listen`], checks its condition, and then waits: no ring in between is lost.
+/// A waiter calls [`EventCount::prepare_wait`], checks its condition, and then waits: no notification in between is lost.
 #[derive(Default)]
-pub struct Bell(AtomicU32);
+pub struct EventCount(AtomicU32);
 
-/// The rings that a waiter has already heard.
+/// The count that a waiter has already seen.
 #[derive(Clone, Copy)]
-pub struct Heard(u32);
+pub struct WaitKey(u32);
 
-/// The low bit of a bell. The rest counts rings.
+/// The low bit of the word. The rest counts notifications.
 const SLEEPER: u32 = 1;
 
-impl Bell {
-    /// Notes the rings so far.
-    pub fn listen(&self) -> Heard {
-        Heard(self.0.load(SeqCst) | SLEEPER)
+impl EventCount {
+    /// Notes the count so far.
+    pub fn prepare_wait(&self) -> WaitKey {
+        WaitKey(self.0.load(SeqCst) | SLEEPER)
     }
 
-    /// Sleeps until a ring after `heard`, or for `limit`. It may return early.
-    pub fn wait(&self, heard: Heard, limit: Option<Duration>) {
-        if self.0.fetch_or(SLEEPER, SeqCst) | SLEEPER == heard.0 {
+    /// Sleeps until a notification after `key`, or for `limit`. It may return early.
+    pub fn wait(&self, key: WaitKey, limit: Option<Duration>) {
+        if self.0.fetch_or(SLEEPER, SeqCst) | SLEEPER == key.0 {
             match limit {
-                Some(limit) => _ = wait(&self.0, heard.0, limit),
-                None => wait_while(&self.0, heard.0),
+                Some(limit) => _ = wait(&self.0, key.0, limit),
+                None => wait_while(&self.0, key.0),
             }
         }
     }
@@ -90,18 +90,18 @@ impl Bell {
     /// Sleeps until `ready` yields a value.
     pub fn wait_for<T>(&self, mut ready: impl FnMut() -> Option<T>) -> T {
         loop {
-            let heard = self.listen();
+            let key = self.prepare_wait();
             match ready() {
                 Some(value) => return value,
-                None => self.wait(heard, None),
+                None => self.wait(key, None),
             }
         }
     }
 
     /// Wakes every waiter.
-    pub fn ring(&self) {
-        let rung = |word: u32| Some((word | SLEEPER).wrapping_add(1));
-        if self.0.fetch_update(SeqCst, SeqCst, rung).is_ok_and(|word| word & SLEEPER != 0) {
+    pub fn notify(&self) {
+        let advanced = |word: u32| Some((word | SLEEPER).wrapping_add(1));
+        if self.0.fetch_update(SeqCst, SeqCst, advanced).is_ok_and(|word| word & SLEEPER != 0) {
             wake(&self.0, i32::MAX);
         }
     }

@@ -4,10 +4,10 @@
 compile_error!("far runs on x86-64 Linux with glibc");
 
 pub mod addr;
+pub mod critical_section;
 pub mod descriptors;
 pub mod diag;
 pub mod futex;
-pub mod gate;
 pub mod glibc;
 pub mod heap;
 pub mod host_memory;

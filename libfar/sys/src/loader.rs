@@ -173,9 +173,8 @@ impl Library {
         let is_named = move |symbol: &Elf64_Sym| {
             let mut wanted = name.to_bytes_with_nul().iter().enumerate();
             // SAFETY: both end with a zero, and the comparison stops at the first difference.
-            let agrees = |text: *const c_char| {
-                wanted.all(|(at, &byte)| unsafe { *text.add(at) } as u8 == byte)
-            };
+            let byte_at = |text: *const c_char, at| unsafe { *text.add(at) } as u8;
+            let agrees = |text| wanted.all(|(at, &byte)| byte_at(text, at) == byte);
             self.name(symbol).is_some_and(agrees)
         };
         // SAFETY: the indices come from the library's hash table.

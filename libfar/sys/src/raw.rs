@@ -12,8 +12,8 @@ use crate::seccomp;
 /// The call must be sound with these arguments.
 #[inline]
 pub unsafe fn syscall<const N: usize>(number: i64, args: [usize; N]) -> Result<usize, Errno> {
-    // SAFETY: the caller's.
     if seccomp::allows(number, &args) {
+        // SAFETY: the caller's.
         unsafe { forward(number, args) }
     } else {
         Err(Errno::EPERM)

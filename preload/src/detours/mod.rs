@@ -15,7 +15,7 @@ use std::ffi::CStr;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use far_sys::gate::Undisturbed;
+use far_sys::critical_section::Undisturbed;
 use far_sys::uffd::Uffd;
 use far_sys::{diag, glibc, seccomp, thread};
 use libfar::pager::interception;

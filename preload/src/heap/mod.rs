@@ -11,7 +11,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use far_config::{Config, DEFAULT_MIN_SIZE};
 use far_sys::addr::{PageNo, Run};
-use far_sys::gate::Undisturbed;
+use far_sys::critical_section::Undisturbed;
 use far_sys::heap::RuntimeHeap;
 use far_sys::thread;
 use libfar::runtime;

@@ -2,7 +2,7 @@
 
 use std::alloc::{GlobalAlloc, Layout};
 
-use far_sys::gate::Undisturbed;
+use far_sys::critical_section::Undisturbed;
 use far_sys::heap::RuntimeHeap;
 
 use super::{ALIGNMENT, Wanted};

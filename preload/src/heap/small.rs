@@ -6,7 +6,7 @@ use std::ffi::c_void;
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize, Ordering::Relaxed};
 
 use far_config::DEFAULT_MIN_SIZE;
-use far_sys::gate::Undisturbed;
+use far_sys::critical_section::Undisturbed;
 use libfar::runtime;
 use libfar::space::MODEST;
 use libmimalloc_sys as mi;

@@ -1,5 +1,6 @@
 //! `mallinfo`, with far blocks counted in.
 
+use std::ffi::c_void;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use far_sys::thread;
@@ -69,7 +70,9 @@ fn far_usage() -> [usize; 10] {
 
 fn with_far<T: Copy>(next: &Next, add: fn(T, usize) -> T) -> Usage<T> {
     // SAFETY: that is the type of the function.
-    let host = unsafe { std::mem::transmute::<_, extern "C" fn() -> Usage<T>>(next.address()) }();
+    let host =
+        unsafe { std::mem::transmute::<*mut c_void, extern "C" fn() -> Usage<T>>(next.address()) }(
+        );
     let far = far_usage();
     Usage(std::array::from_fn(|field| add(host.0[field], far[field])))
 }

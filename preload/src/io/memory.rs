@@ -37,7 +37,7 @@ pub fn this_thread() -> usize {
 }
 
 /// That is local or pinned. The runtime's own threads pass it to the kernel before they can be told
-/// from the program's, and must not wait for the gate then, whose holder may be waiting for them.
+/// from the program's, and must not wait for the critical section then, whose holder may be waiting for them.
 pub fn is_in_control_block(address: usize) -> bool {
     /// glibc's `struct pthread`, which ends with the area for `rseq`.
     const BYTES: usize = 2432;

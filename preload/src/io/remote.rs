@@ -2,10 +2,10 @@
 //! cannot wait for its pages either. Both calls can be repeated, so it is asked for what was missing.
 
 use far_sys::addr::Run;
-use far_sys::gate::Undisturbed;
+use far_sys::critical_section::Undisturbed;
 use far_sys::raw;
 use far_syscalls::Access::{Read, Write};
-use libfar::panel::Panel;
+use libfar::status_page::StatusPage;
 use nix::errno::Errno;
 
 use super::buffers::{LONGEST_TRANSFER, MAX_VECTORS};
@@ -107,9 +107,9 @@ pub fn copy(
 fn ask(process: u32, run: Run, write: bool) -> bool {
     aside(move || {
         let _inside = Undisturbed::begin();
-        Panel::of_process(process)
+        StatusPage::of_process(process)
             .ok()
             .flatten()
-            .is_some_and(|panel| panel.ask_for_pages(run, write))
+            .is_some_and(|status_page| status_page.ask_for_pages(run, write))
     })
 }

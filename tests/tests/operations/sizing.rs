@@ -3,7 +3,7 @@ use std::fs;
 use far_tests::{Job, eventually, far, program, run};
 use serde_json::Value;
 
-use crate::{MIB, assert_one_line, keep, top_of};
+use crate::{MIB, assert_one_line, top_of};
 
 #[test]
 fn the_curve_falls_to_nothing_at_the_footprint() {
@@ -60,6 +60,12 @@ while True:
 
 #[test]
 fn a_job_that_merely_pages_gets_no_advice() {
-    let outcome = keep(Job::new("--local 4M"), ["32", "idle"], |_, _| ()).paged();
+    // It fetches the same pages for longer than a notice takes, but spends little time on that.
+    let script = "import random, time
+pages, end = bytearray(b'x') * (2 << 20), time.monotonic() + 14
+while time.monotonic() < end:
+    pages[random.getrandbits(9) << 12] ^= 1
+    time.sleep(0.003)";
+    let outcome = Job::new("--local 1M").run("/usr/bin/python3", &["-c", script]).paged();
     assert_eq!(outcome.stat("suggested_budget_bytes"), 0);
 }

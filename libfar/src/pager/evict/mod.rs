@@ -40,7 +40,7 @@ pub struct Evictor {
     obeyed: Vec<Run>,
     retry_at: Instant,
     /// Evictions until the policy's view is next checked against the page table.
-    until_stocktaking: usize,
+    until_resync: usize,
 }
 
 impl Evictor {
@@ -55,7 +55,7 @@ impl Evictor {
             held: Vec::new(),
             obeyed: Vec::new(),
             retry_at: Instant::now(),
-            until_stocktaking: 0,
+            until_resync: 0,
         })
     }
 
@@ -63,10 +63,10 @@ impl Evictor {
     pub fn run(evictor: &Mutex<Self>) -> ! {
         let Pager { budget, .. } = { evictor.lock().pager };
         loop {
-            let heard = budget.room_wanted.listen();
+            let key = budget.room_wanted.prepare_wait();
             let rest = evictor.lock().step();
             if rest != Some(Duration::ZERO) {
-                budget.room_wanted.wait(heard, rest);
+                budget.room_wanted.wait(key, rest);
             }
         }
     }
@@ -85,8 +85,8 @@ impl Evictor {
                 .then(|| self.retry_at.saturating_duration_since(Instant::now())),
             wanted if self.make_room(wanted) => Some(Duration::ZERO),
             _ => {
-                // Everything is fenced or in flight, or the policy has lost track.
-                self.pager.request_stocktaking();
+                // Everything is range-locked or in flight, or the policy has lost track.
+                self.pager.request_resync();
                 Some(Duration::from_micros(500))
             }
         }
@@ -101,7 +101,7 @@ impl Evictor {
         {
             evictor.make_room(wanted);
             if !evictor.held.is_empty() {
-                evictor.pager.budget.room_wanted.ring();
+                evictor.pager.budget.room_wanted.notify();
             }
         }
     }
@@ -110,12 +110,12 @@ impl Evictor {
     fn make_room(&mut self, wanted: usize) -> bool {
         let pager = self.pager;
         let mut advisor = pager.advisor.lock();
-        if pager.stocktaking_due.swap(false, Relaxed) || self.until_stocktaking == 0 {
-            self.until_stocktaking = 4 * advisor.take_stock(pager);
+        if pager.resync_due.swap(false, Relaxed) || self.until_resync == 0 {
+            self.until_resync = 4 * advisor.resync(pager);
         }
         let Victims { mut pages, samples } = advisor.choose(pager, wanted.min(WINDOW_PAGES));
         drop(advisor);
-        self.until_stocktaking = self.until_stocktaking.saturating_sub(pages.len());
+        self.until_resync = self.until_resync.saturating_sub(pages.len());
         pages.extend(&samples);
         let tried = self.evict(pages, |entry| entry.place() == Place::Local);
         let park = Prefetch { pages: &samples, tripwires: &samples, for_writing: false };

@@ -11,7 +11,7 @@ use crate::pager::table::Claim;
 use crate::pager::{Pager, staging};
 use far_sys::inspect;
 
-/// This many runs cost more in shootdowns than a lull does.
+/// This many runs cost more in shootdowns than a pause in faults does.
 const SCATTERED: usize = 24;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -37,9 +37,9 @@ impl Mover {
         let mut recycled = 0;
         let mut fates = Vec::with_capacity(claims.len());
         let runs = adjacent(claims).count();
-        let lull = (runs >= SCATTERED).then(|| self.pager.lull.call());
+        let fault_pause = (runs >= SCATTERED).then(|| self.pager.fault_pause.call());
         adjacent(claims).for_each(|run| self.stage(run, &mut fates));
-        drop(lull);
+        drop(fault_pause);
         if fates.contains(&Fate::Staged) {
             if claims[0].entry.has(Flag::Dirty) {
                 self.store(claims, &mut fates, writer);

@@ -128,7 +128,7 @@ impl Kernel {
         // SAFETY: the caller's.
         let _ = unsafe { mm::advise(run, advice) };
         let own = self.state().own.take().expect("only the evictor discards");
-        self.changed.ring();
+        self.changed.notify();
         if let Some(part) = own.remapped.into_iter().find(|&part| !mm::is_vacant(part)) {
             diag::fatal(format_args!(
                 "a call that bypassed libc remapped {:?} in the instant of its eviction, and the \

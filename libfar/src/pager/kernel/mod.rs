@@ -20,7 +20,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::time::{Duration, Instant};
 
 use far_sys::addr::{Page, PageNo, Run};
-use far_sys::futex::Bell;
+use far_sys::futex::EventCount;
 use far_sys::inspect::Inspector;
 use far_sys::uffd::{Event, Fault, Message, Uffd};
 use far_sys::{diag, kernel, mm, raw};
@@ -43,8 +43,8 @@ pub struct Kernel {
     operations: AtomicUsize,
     /// An event is pending, or a read that may yield one is under way.
     unsettled: AtomicBool,
-    changed: Bell,
-    event_pending: &'static Bell,
+    changed: EventCount,
+    event_pending: &'static EventCount,
     moves_swapped_pages: bool,
 }
 
@@ -89,8 +89,8 @@ impl State {
 }
 
 impl Kernel {
-    /// `event_pending` is rung whenever there is one to apply.
-    pub fn new(uffd: Uffd, event_pending: &'static Bell) -> Self {
+    /// `event_pending` is notified whenever there is one to apply.
+    pub fn new(uffd: Uffd, event_pending: &'static EventCount) -> Self {
         let (state, operations, unsettled, changed) = Default::default();
         let (inspector, moves_swapped_pages) = (Inspector::open(), kernel::moves_swapped_pages());
         Self {
@@ -126,14 +126,14 @@ impl Kernel {
     }
 
     fn read(&self) -> Option<Message> {
-        let heard = self.changed.listen();
+        let key = self.changed.prepare_wait();
         let mut state = self.state();
         let is_forking = state.fork_began.is_some_and(|began| began.elapsed() < FORK_DEADLINE);
         if state.own.as_ref().is_some_and(discard::InFlight::is_about_to_end)
             || is_forking && self.uffd.is_changing()
         {
             drop(state);
-            self.changed.wait(heard, Some(Duration::from_millis(1)));
+            self.changed.wait(key, Some(Duration::from_millis(1)));
             return None;
         }
         // Waiting for a prefetch to be mapped would slow every fault. So while the program has made
@@ -161,7 +161,7 @@ impl Kernel {
         }
         self.unsettled.store(!state.pending.is_empty(), SeqCst);
         if !state.pending.is_empty() {
-            self.event_pending.ring();
+            self.event_pending.notify();
         }
         message
     }
@@ -211,10 +211,10 @@ impl Kernel {
     /// Waits for the events on `page` to be applied, but not so long that other faults go unserved.
     /// Returns whether there were any.
     pub fn await_pending(&self, page: PageNo) -> bool {
-        let heard = self.changed.listen();
+        let key = self.changed.prepare_wait();
         let is_pending = self.is_pending(page);
         if is_pending {
-            self.changed.wait(heard, Some(Duration::from_millis(2)));
+            self.changed.wait(key, Some(Duration::from_millis(2)));
         }
         is_pending
     }
@@ -228,7 +228,7 @@ impl Kernel {
             state.pending.pop_front();
             self.unsettled.store(!state.pending.is_empty(), SeqCst);
             drop(state);
-            self.changed.ring();
+            self.changed.notify();
         }
     }
 
@@ -241,7 +241,7 @@ impl Kernel {
     /// During a fork, events stay unread, so that the child's page table agrees with its memory.
     pub fn set_forking(&self, forking: bool) {
         self.state().fork_began = forking.then(Instant::now);
-        self.changed.ring();
+        self.changed.notify();
     }
 
     /// Does `operation` on whatever `admit` yields, while no event can be read. It must not fault.

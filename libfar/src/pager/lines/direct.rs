@@ -1,7 +1,7 @@
 //! Line access by the program's own thread, to a store that is mapped into the process.
 //!
 //! The thread claims nothing. It marks the page `Lined` and works under a [`Term`], which the next
-//! claim of such a page ends, as does any fence.
+//! claim of such a page ends, as does any range lock.
 
 use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
 use std::sync::Arc;
@@ -83,8 +83,8 @@ impl<'a> Visit<'a> {
     /// A route that is worth remembering.
     fn look_up(&self, page: PageNo, write: bool) -> Option<Route> {
         let table = self.lines.pager.table;
-        // The fence comes first: one that is lifted by now has left the entry as it will stay.
-        if table.is_fenced(page.into()) || !self.lines.is_current() {
+        // The range lock comes first: one that is released by now has left the entry as it will stay.
+        if table.is_range_locked(page.into()) || !self.lines.is_current() {
             return None;
         }
         let word = table.entries.get(table.frame(page)?.0)?;

@@ -11,7 +11,7 @@ use crate::twin::Batch;
 use crate::twin::heat::{Heat, SAMPLE_PERIOD};
 use far_policy::Place;
 use far_sys::addr::PageNo;
-use far_sys::futex::Bell;
+use far_sys::futex::EventCount;
 
 const TALLIES: usize = 64;
 const HOT_PLACES: usize = 256;
@@ -46,35 +46,35 @@ impl Meter {
     }
 
     #[inline]
-    pub fn note_access(&self, core: usize, page: PageNo, clerk: &Bell) {
+    pub fn note_access(&self, core: usize, page: PageNo, worker: &EventCount) {
         let singles = &self.tallies[core % TALLIES].singles;
         // A locked addition would hold up the next load, and a race only blurs a statistic.
         let count = singles.load(Relaxed) + 1;
         singles.store(if count < SAMPLE_PERIOD { count } else { 0 }, Relaxed);
         if count >= SAMPLE_PERIOD {
             self.pager.stats.add(Counter::LineAccesses, count);
-            self.sample([page].into_iter(), clerk);
+            self.sample([page].into_iter(), worker);
         }
     }
 
-    pub fn note_batch(&self, core: usize, batch: &Batch, served: usize, clerk: &Bell) {
+    pub fn note_batch(&self, core: usize, batch: &Batch, served: usize, worker: &EventCount) {
         if served > 0 {
             self.pager.stats.add(Counter::LineAccesses, served);
             let before = self.tallies[core % TALLIES].batched.fetch_add(batch.all().len(), Relaxed);
             let first = SAMPLE_PERIOD - 1 - before % SAMPLE_PERIOD;
             let samples = batch.all().skip(first).step_by(SAMPLE_PERIOD);
-            self.sample(samples.map(|at| batch.cell(at).page()), clerk);
+            self.sample(samples.map(|at| batch.cell(at).page()), worker);
         }
     }
 
-    fn sample(&self, pages: impl Iterator<Item = PageNo>, clerk: &Bell) {
+    fn sample(&self, pages: impl Iterator<Item = PageNo>, worker: &EventCount) {
         // The entry is looked at last, as that is a cache miss.
         let is_far = |&page: &PageNo| self.pager.table.peek(page).place() == Place::Far;
         let note = |page: PageNo| {
             self.hot[self.hot_count.fetch_add(1, Relaxed) % HOT_PLACES].store(page.0, Relaxed)
         };
         if pages.filter(|&page| self.heat.sample(page)).filter(is_far).map(note).count() > 0 {
-            clerk.ring();
+            worker.notify();
         }
     }
 

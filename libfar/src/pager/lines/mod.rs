@@ -1,14 +1,14 @@
 //! Twin-Load on absent pages: an accessor works on one line in the store, and takes no fault.
 //!
 //! The program's threads reach a mapped store themselves (`direct`). For any other they leave their
-//! requests at a `desk` for the `clerk`, a thread that has a channel. Either way a page can be
+//! requests in a `submission_queue` for the `worker`, a thread that has a channel. Either way a page can be
 //! declined, and then the accessor goes to the real mapping, as a plain pointer would.
 
-mod clerk;
-mod desk;
 mod direct;
 mod meter;
 mod relay;
+mod submission_queue;
+mod worker;
 
 use std::sync::OnceLock;
 use std::sync::atomic::AtomicU64;
@@ -21,7 +21,7 @@ use crate::twin::protocol::Mode;
 use crate::twin::resident::{Chart, Charted, Mappings};
 use crate::twin::{Action, Batch, Cell, REGION};
 use far_store::SwapAddr;
-use far_sys::futex::Bell;
+use far_sys::futex::EventCount;
 use far_sys::mapping::Mapping;
 use far_sys::mm::{self, Hint};
 use far_sys::{diag, thread};
@@ -37,9 +37,9 @@ pub struct Lines {
     chart: Charted,
     direct: Option<direct::Direct>,
     /// None if the store has no line access.
-    desks: Option<desk::Desks>,
+    queues: Option<submission_queue::SubmissionQueues>,
     meter: meter::Meter,
-    clerk_wanted: Bell,
+    worker_wanted: EventCount,
 }
 
 impl Entry {
@@ -54,7 +54,7 @@ impl Entry {
 }
 
 impl Pager {
-    /// Makes line access ready, if it is not yet. Only the thread inside the gate may.
+    /// Makes line access ready, if it is not yet. Only the thread in the critical section may.
     pub fn lines(&'static self, rseq: Option<Sequences>) -> Result<&'static Lines, StartError> {
         if let Some(lines) = Lines::current() {
             return Ok(lines);
@@ -87,22 +87,25 @@ impl Pager {
 impl Lines {
     fn open(pager: &'static Pager, rseq: Option<Sequences>) -> Result<&'static Self, StartError> {
         shadow::open(&pager.kernel.uffd);
-        let make = |direct, desks| {
+        let make = |direct, queues| {
             let (chart, meter) = (pager.chart()?, meter::Meter::new(pager)?);
-            let clerk_wanted = Bell::default();
+            let worker_wanted = EventCount::default();
             Ok::<_, StartError>(&*Box::leak(Box::new(Self {
                 pager,
                 chart,
                 direct,
-                desks,
+                queues,
                 meter,
-                clerk_wanted,
+                worker_wanted,
             })))
         };
         let staffed = || {
-            let lines: &Self = make(direct::Direct::new(pager, rseq), Some(desk::Desks::new()?))?;
-            let (mut clerk, desks) = (clerk::Clerk::new(lines)?, lines.desks.as_ref());
-            thread::spawn(c"far-lines", move || clerk.run(desks.expect("made above")))?;
+            let lines: &Self = make(
+                direct::Direct::new(pager, rseq),
+                Some(submission_queue::SubmissionQueues::new()?),
+            )?;
+            let (mut worker, queues) = (worker::Worker::new(lines)?, lines.queues.as_ref());
+            thread::spawn(c"far-lines", move || worker.run(queues.expect("made above")))?;
             Ok::<_, StartError>(lines)
         };
         match pager.store.has_lines().then(staffed) {
@@ -148,11 +151,11 @@ impl Lines {
         let (mut served, mut core) = (None, 0);
         if let Some(visit) = self.direct.as_ref().and_then(|direct| direct.visit(self)) {
             (served, core) = (visit.access(cell, action), visit.core());
-        } else if let Some(desks) = &self.desks {
-            desks.submit(self, 0..1, |_| (cell, action), |_, outcome| served = outcome);
+        } else if let Some(queues) = &self.queues {
+            queues.submit(self, 0..1, |_| (cell, action), |_, outcome| served = outcome);
         }
         let Some(old) = served else { return real.perform(Mode::OutOfOrder, cell, action) };
-        self.meter.note_access(core, cell.page(), &self.clerk_wanted);
+        self.meter.note_access(core, cell.page(), &self.worker_wanted);
         old
     }
 
@@ -161,11 +164,11 @@ impl Lines {
         self.pager.await_events();
         let visit = self.direct.as_ref().and_then(|direct| direct.visit(self));
         let mut served = 0;
-        match (&visit, &self.desks) {
+        match (&visit, &self.queues) {
             (Some(visit), _) => served = visit.batch(batch, real),
-            (None, Some(desks)) => {
+            (None, Some(queues)) => {
                 let request = |at| (batch.cell(at), batch.action(at));
-                desks.submit(self, batch.all(), request, |at, outcome| match outcome {
+                queues.submit(self, batch.all(), request, |at, outcome| match outcome {
                     Some(old) => {
                         batch.deliver(at, old);
                         served += 1;
@@ -176,6 +179,6 @@ impl Lines {
             (None, None) => return batch.all().for_each(|at| real.perform_in(batch, at)),
         }
         let core = visit.map_or(0, |visit| visit.core());
-        self.meter.note_batch(core, batch, served, &self.clerk_wanted);
+        self.meter.note_batch(core, batch, served, &self.worker_wanted);
     }
 }

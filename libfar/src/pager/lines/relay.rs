@@ -10,7 +10,7 @@ use far_store::lines::{Line, LineOp, LineReply, LineReport, LineRequest};
 use far_store::{Channel, SwapAddr};
 
 /// The lines that one gather has in flight, at most.
-const AT_ONCE: usize = super::desk::PLACES;
+const AT_ONCE: usize = super::submission_queue::PLACES;
 /// Lines are spread over this many caches, which is four entries for each line in flight.
 const CACHES: usize = 256;
 const ENTRIES: usize = 16;

@@ -9,8 +9,8 @@ mod request;
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+use far_sys::critical_section::{CriticalSection, Undisturbed};
 use far_sys::diag;
-use far_sys::gate::{Gate, Undisturbed};
 use libfar::pager::interception;
 use libfar::runtime::buffers::has_started;
 use nix::errno::Errno;
@@ -27,7 +27,7 @@ const REGISTER_RESIZE: u8 = 33;
 /// How many requests are held between two visits to the list of rings.
 const BATCH: usize = 16;
 
-/// Locked only inside the gate, so never across a fork.
+/// Locked only in the critical section, so never across a fork.
 static RINGS: std::sync::Mutex<Vec<Ring>> = std::sync::Mutex::new(Vec::new());
 static ANY_RING: AtomicBool = AtomicBool::new(false);
 
@@ -39,7 +39,7 @@ pub fn exists_unseen() -> bool {
 }
 
 fn with_rings<R: Copy>(work: impl FnOnce(&mut Vec<Ring>) -> R + Copy) -> Option<R> {
-    aside(move || Gate::enter().map(|_gate| work(&mut RINGS.lock().unwrap())))
+    aside(move || CriticalSection::enter().map(|_section| work(&mut RINGS.lock().unwrap())))
 }
 
 /// Makes one of io_uring's calls, whose own arguments are held.
@@ -105,7 +105,7 @@ fn selected(rings: &mut [Ring], fd: Option<i32>) -> impl Iterator<Item = &mut Ri
     rings.iter_mut().filter(move |ring| fd.is_none_or(|fd| ring.fd == fd))
 }
 
-/// Holds the buffers of the requests that are about to be submitted. Bringing them in takes the gate,
+/// Holds the buffers of the requests that are about to be submitted. Bringing them in takes the critical section,
 /// so it is done between two visits.
 fn admit(fd: Option<i32>) {
     let next_batch = move |rings: &mut Vec<Ring>| {
@@ -124,7 +124,7 @@ fn admit(fd: Option<i32>) {
                 Request(request).hold(&mut buffers);
                 *place = Some((Request(request), buffers));
             }
-            let Some(_gate) = Gate::enter() else { return };
+            let Some(_section) = CriticalSection::enter() else { return };
             let mut rings = RINGS.lock().unwrap();
             let mut ring = rings.iter_mut().find(|ring| ring.has(&queues));
             for (request, mut buffers) in batch.into_iter().flatten() {
@@ -144,7 +144,7 @@ fn admit(fd: Option<i32>) {
 fn do_without(feature: &'static str) -> Result<(), Errno> {
     static TOLD: AtomicBool = AtomicBool::new(false);
     aside(move || {
-        let (_gate, _inside) = (Gate::enter(), Undisturbed::begin());
+        let (_section, _inside) = (CriticalSection::enter(), Undisturbed::begin());
         if !has_started() {
             detours::stay_local(format_args!("io_uring has {feature}"));
         } else if !TOLD.swap(true, Relaxed) {

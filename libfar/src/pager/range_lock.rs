@@ -8,37 +8,37 @@ use far_sys::addr::{PageNo, Run};
 use super::Pager;
 use super::entry::{Entry, Flag};
 use super::events::Backlog;
-use super::table::FenceOwner;
+use super::table::LockOwner;
 
 /// While it stands, no page of its runs is moved, and faults on them wait. There is one at a time.
-pub struct Fence<'a> {
+pub struct RangeLock<'a> {
     pub(super) pager: &'a Pager,
     pub(super) backlog: Guard<'a, Backlog>,
     raised: usize,
 }
 
 impl Pager {
-    /// Fences `run`, once the pending events have been applied.
-    pub fn fence(&self, run: Run) -> Fence<'_> {
-        let mut fence = Fence { pager: self, backlog: self.backlog.lock(), raised: 0 };
-        fence.apply_events();
-        fence.extend(run);
-        fence
+    /// Takes a range lock on `run`, once the pending events have been applied.
+    pub fn lock_range(&self, run: Run) -> RangeLock<'_> {
+        let mut lock = RangeLock { pager: self, backlog: self.backlog.lock(), raised: 0 };
+        lock.apply_events();
+        lock.extend(run);
+        lock
     }
 
-    /// An empty fence for the control thread, which the owner of another may be waiting for.
-    pub(super) fn try_fence(&self) -> Option<Fence<'_>> {
-        let mut fence = Fence { pager: self, backlog: self.backlog.try_lock()?, raised: 0 };
-        fence.apply_events();
-        Some(fence)
+    /// An empty range lock for the control thread, which the owner of another may be waiting for.
+    pub(super) fn try_lock_range(&self) -> Option<RangeLock<'_>> {
+        let mut lock = RangeLock { pager: self, backlog: self.backlog.try_lock()?, raised: 0 };
+        lock.apply_events();
+        Some(lock)
     }
 }
 
-impl Fence<'_> {
-    /// Fences a second run as well.
+impl RangeLock<'_> {
+    /// Covers a second run as well.
     pub fn extend(&mut self, run: Run) {
         if !run.is_empty() {
-            self.pager.table.raise_fence(FenceOwner::Call, self.raised, run);
+            self.pager.table.lock_range(LockOwner::Call, self.raised, run);
             self.raised += 1;
         }
     }
@@ -50,14 +50,14 @@ impl Fence<'_> {
         mut was: impl FnMut(PageNo, Entry),
     ) {
         for page in self.pager.table.touched(run).into_iter().flat_map(Run::pages) {
-            was(page, self.pager.table.update_fenced(page, &change));
+            was(page, self.pager.table.update_locked(page, &change));
         }
     }
 
     pub(super) fn retire(&self, slots: Vec<SwapAddr>) {
         if !slots.is_empty() {
             self.pager.swap.retire(slots);
-            self.pager.chores.ring();
+            self.pager.chores.notify();
         }
     }
 
@@ -78,16 +78,16 @@ impl Fence<'_> {
         self.forget(Run::new(to, from.len()));
         let place = |page: PageNo, entry: Entry| {
             let entry = entry.unparked().without(Flag::Held);
-            self.pager.table.update_fenced(to + (page - from.start), |_| entry);
+            self.pager.table.update_locked(to + (page - from.start), |_| entry);
         };
         self.update(from, |_| Entry::default(), place);
-        self.pager.request_stocktaking();
+        self.pager.request_resync();
     }
 
     /// The pages are to stay in RAM, once there, for as long as they are mapped.
     pub fn pin(&self, run: Run) {
         run.pages()
-            .for_each(|page| _ = self.pager.table.update_fenced(page, |e| e.with(Flag::Pinned)));
+            .for_each(|page| _ = self.pager.table.update_locked(page, |e| e.with(Flag::Pinned)));
     }
 
     /// The store has frozen every slot.
@@ -99,10 +99,10 @@ impl Fence<'_> {
     }
 }
 
-impl Drop for Fence<'_> {
+impl Drop for RangeLock<'_> {
     fn drop(&mut self) {
         if self.raised > 0 {
-            self.pager.table.lift_fences(FenceOwner::Call);
+            self.pager.table.unlock_ranges(LockOwner::Call);
         }
     }
 }

@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 use rustc_hash::FxHashMap;
 
 use super::Lines;
-use super::desk::Desks;
 use super::relay::Relay;
+use super::submission_queue::SubmissionQueues;
 use crate::pager::table::Claim;
 use crate::stats::Counter;
 use crate::twin::{Action, Cell, Op};
@@ -19,7 +19,7 @@ use far_sys::addr::PageNo;
 /// How long it polls after a batch, since the next is likely to come before it could be woken.
 const LINGER: Duration = Duration::from_micros(100);
 
-pub struct Clerk {
+pub struct Worker {
     lines: &'static Lines,
     relay: Relay,
     /// Each page of the requests in hand, with its claim unless it was declined.
@@ -42,25 +42,25 @@ impl Accepted {
     }
 }
 
-impl Clerk {
+impl Worker {
     pub fn new(lines: &'static Lines) -> Result<Self, StoreError> {
         let channel = || lines.pager.store.channel(Lane::Background);
         let relay = Relay::new([channel()?, channel()?]);
         Ok(Self { lines, relay, claims: FxHashMap::default() })
     }
 
-    pub fn run(&mut self, desks: &Desks) -> ! {
-        let (Lines { pager, meter, clerk_wanted, .. }, mut served_at) =
+    pub fn run(&mut self, queues: &SubmissionQueues) -> ! {
+        let (Lines { pager, meter, worker_wanted, .. }, mut served_at) =
             (self.lines, Instant::now());
         loop {
-            let heard = clerk_wanted.listen();
+            let key = worker_wanted.prepare_wait();
             pager.stats.add(Counter::PagesPromoted, pager.promote(&meter.take_hot()));
-            if desks.attend(|requests| self.serve(requests)) {
+            if queues.attend(|requests| self.serve(requests)) {
                 served_at = Instant::now();
             } else if served_at.elapsed() < LINGER {
                 std::thread::yield_now();
             } else {
-                clerk_wanted.wait(heard, None);
+                worker_wanted.wait(key, None);
             }
         }
     }

@@ -2,12 +2,12 @@
 //!
 //! A fault is cheapest when it is served on the faulting thread's core and nothing else is woken.
 //! Normally a handler listens on each core, and every fault wakes them all. So while faults come
-//! fast, a foreman *sprints*: it benches the handlers on other cores, and keeps our other threads
+//! fast, a balancer *steers* them: it suspends the handlers on other cores, and keeps our other threads
 //! off the faulting ones.
 //!
 //! The scheduler would then move each woken thread to an idle core, away from its handler. It does
 //! not if the handler is in the idle class, since its core then looks free, but on a busy machine
-//! that class starves. So there is a sprint with the idle class and one without, and whichever does
+//! that class starves. So there is a mode with the idle class and one without, and whichever does
 //! not last waits longer before it is tried again.
 
 use std::ffi::CStr;
@@ -22,14 +22,14 @@ use nix::unistd::{Pid, gettid};
 use super::fault::FaultServer;
 use super::{Pager, StartError};
 use far_store::Lane;
-use far_sys::futex::Bell;
+use far_sys::futex::EventCount;
 use far_sys::sched::{self, Core};
 use far_sys::thread;
 
 const MAX_HANDLERS: usize = 8;
 const TICK: Duration = Duration::from_millis(2);
 /// Faults in a tick that count as fast.
-const BRISK: usize = 32;
+const FAST: usize = 32;
 const LONGEST_BACKOFF: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
@@ -40,8 +40,8 @@ struct Handler {
     steps: AtomicUsize,
     /// The threads of its latest faults.
     faulters: [AtomicU32; 4],
-    benched: AtomicBool,
-    recalled: Bell,
+    suspended: AtomicBool,
+    resumed: EventCount,
 }
 
 impl Handler {
@@ -49,42 +49,42 @@ impl Handler {
         Pid::from_raw(self.thread.load(SeqCst))
     }
 
-    fn work(&self, pager: &Pager, mut server: FaultServer, foreman: &Bell) -> ! {
+    fn work(&self, pager: &Pager, mut server: FaultServer, balancer: &EventCount) -> ! {
         loop {
-            self.recalled.wait_for(|| (!self.benched.load(SeqCst)).then_some(()));
+            self.resumed.wait_for(|| (!self.suspended.load(SeqCst)).then_some(()));
             let fault = pager.kernel.next_fault();
             let served = self.steps.fetch_add(1, Relaxed) / 2;
             self.faulters[served % self.faulters.len()].store(fault.thread, Relaxed);
-            if served % BRISK == BRISK - 1 {
-                foreman.ring();
+            if served % FAST == FAST - 1 {
+                balancer.notify();
             }
-            pager.lull.sit_out();
+            pager.fault_pause.wait_out();
             server.serve(fault);
             self.steps.fetch_add(1, Relaxed);
         }
     }
 
-    fn set_benched(&self, benched: bool) {
-        self.benched.store(benched, SeqCst);
-        self.recalled.ring();
+    fn set_suspended(&self, suspended: bool) {
+        self.suspended.store(suspended, SeqCst);
+        self.resumed.notify();
     }
 }
 
-/// A handler as the foreman knows it.
-struct Post {
+/// A handler as the balancer knows it.
+struct Placement {
     handler: &'static Handler,
     core: Core,
     steps_seen: usize,
 }
 
-/// One kind of sprint, and when it may next be tried.
-struct Gear {
+/// One mode of steering, and when it may next be tried.
+struct Mode {
     idle_class: bool,
     backoff: Duration,
     retry_at: Instant,
 }
 
-impl Gear {
+impl Mode {
     fn is_ready(&self) -> bool {
         Instant::now() >= self.retry_at && (!self.idle_class || sched::can_leave_idle_class())
     }
@@ -95,19 +95,19 @@ impl Gear {
     }
 }
 
-struct Foreman {
+struct Balancer {
     pager: &'static Pager,
     cores: Vec<Core>,
-    posts: Vec<Post>,
-    bell: &'static Bell,
-    backstage: Backstage,
+    placements: Vec<Placement>,
+    wakeup: &'static EventCount,
+    background: BackgroundThreads,
 }
 
 /// The threads that work behind the handlers.
 #[derive(Clone, Default)]
-pub struct Backstage(Arc<Mutex<Vec<Pid>>>);
+pub struct BackgroundThreads(Arc<Mutex<Vec<Pid>>>);
 
-impl Backstage {
+impl BackgroundThreads {
     pub fn spawn(
         &self,
         name: &'static CStr,
@@ -125,58 +125,59 @@ impl Backstage {
     }
 }
 
-/// Starts the handlers and their foreman.
+/// Starts the handlers and their balancer.
 pub fn start(
     pager: &'static Pager,
     cores: Vec<Core>,
-    backstage: Backstage,
+    background: BackgroundThreads,
 ) -> Result<(), StartError> {
-    let mut foreman = Foreman {
+    let mut balancer = Balancer {
         pager,
         cores,
-        posts: Vec::new(),
-        bell: Box::leak(Box::default()),
-        backstage: backstage.clone(),
+        placements: Vec::new(),
+        wakeup: Box::leak(Box::default()),
+        background: background.clone(),
     };
-    foreman.hire()?;
-    Ok(backstage.spawn(c"far-foreman", move || foreman.supervise())?)
+    balancer.start_handlers()?;
+    Ok(background.spawn(c"far-balancer", move || balancer.supervise())?)
 }
 
-impl Foreman {
-    fn hire(&mut self) -> Result<(), StartError> {
-        let (pager, bell) = (self.pager, self.bell);
-        let hire = |&core: &Core| {
+impl Balancer {
+    fn start_handlers(&mut self) -> Result<(), StartError> {
+        let (pager, wakeup) = (self.pager, self.wakeup);
+        let start_handlers = |&core: &Core| {
             let handler: &Handler = Box::leak(Box::default());
             let server = FaultServer::new(pager, Lane::Demand)?;
             thread::spawn(c"far-fault", move || {
                 handler.thread.store(gettid().as_raw(), SeqCst);
                 sched::confine(gettid(), &[core]);
-                handler.work(pager, server, bell)
+                handler.work(pager, server, wakeup)
             })?;
-            Ok::<_, StartError>(Post { handler, core, steps_seen: 0 })
+            Ok::<_, StartError>(Placement { handler, core, steps_seen: 0 })
         };
-        self.posts = self.cores.iter().take(MAX_HANDLERS).map(hire).collect::<Result<_, _>>()?;
+        self.placements =
+            self.cores.iter().take(MAX_HANDLERS).map(start_handlers).collect::<Result<_, _>>()?;
         Ok(())
     }
 
     fn supervise(&mut self) -> ! {
         let mut looked_at = Instant::now();
-        let mut gears =
-            [true, false].map(|idle_class| Gear { idle_class, backoff: TICK, retry_at: looked_at });
+        let mut modes =
+            [true, false].map(|idle_class| Mode { idle_class, backoff: TICK, retry_at: looked_at });
         loop {
-            self.bell.wait(self.bell.listen(), None);
+            self.wakeup.wait(self.wakeup.prepare_wait(), None);
             let elapsed = std::mem::replace(&mut looked_at, Instant::now()).elapsed();
             let (faults, many_cores) = (self.faults_since_last_look(), self.cores.len() > 1);
-            let brisk = faults as f64 >= BRISK as f64 * elapsed.div_duration_f64(TICK);
-            if brisk
+            let is_fast = faults as f64 >= FAST as f64 * elapsed.div_duration_f64(TICK);
+            if is_fast
                 && many_cores
-                && let Some(gear) = gears.iter_mut().find(|gear| gear.is_ready())
+                && let Some(mode) = modes.iter_mut().find(|mode| mode.is_ready())
             {
-                let ticks = self.sprint(gear.idle_class);
-                gear.rest(ticks > if gear.idle_class { 8 } else { 1 });
+                let ticks = self.steer(mode.idle_class);
+                mode.rest(ticks > if mode.idle_class { 8 } else { 1 });
                 looked_at = Instant::now();
             } else {
-                if self.cores.len() > self.posts.len() {
+                if self.cores.len() > self.placements.len() {
                     self.follow_faulters();
                 }
                 std::thread::sleep(TICK);
@@ -185,16 +186,16 @@ impl Foreman {
     }
 
     fn faults_since_last_look(&mut self) -> usize {
-        let progress = |post: &mut Post| {
-            let steps = post.handler.steps.load(Relaxed);
-            steps - std::mem::replace(&mut post.steps_seen, steps)
+        let progress = |placement: &mut Placement| {
+            let steps = placement.handler.steps.load(Relaxed);
+            steps - std::mem::replace(&mut placement.steps_seen, steps)
         };
-        self.posts.iter_mut().map(progress).sum::<usize>() / 2
+        self.placements.iter_mut().map(progress).sum::<usize>() / 2
     }
 
-    /// Goes on for as long as faults are served briskly, and returns for how many ticks they were.
-    fn sprint(&mut self, idle_class: bool) -> usize {
-        /// Without the idle class, so that the sprint with it gets its turn.
+    /// Goes on for as long as faults are served fast, and returns for how many ticks they were.
+    fn steer(&mut self, idle_class: bool) -> usize {
+        /// Without the idle class, so that the mode with it gets its turn.
         const MOST_TICKS: usize = 16;
         if idle_class {
             self.set_idle_class(true);
@@ -205,12 +206,14 @@ impl Foreman {
             if cores.is_empty() {
                 break;
             }
-            let benched = |post: &Post| !cores.contains(&post.core);
-            self.posts.iter().for_each(|post| post.handler.set_benched(benched(post)));
+            let suspended = |placement: &Placement| !cores.contains(&placement.core);
+            self.placements
+                .iter()
+                .for_each(|placement| placement.handler.set_suspended(suspended(placement)));
             if cores != faulting {
                 let free =
                     Vec::from_iter(self.cores.iter().copied().filter(|it| !cores.contains(it)));
-                self.backstage.confine(if free.is_empty() { &self.cores } else { &free });
+                self.background.confine(if free.is_empty() { &self.cores } else { &free });
                 // The threads are being woken away from their handlers.
                 if !idle_class && !faulting.is_empty() {
                     break;
@@ -218,52 +221,57 @@ impl Foreman {
                 faulting.clone_from(&cores);
             }
             std::thread::sleep(TICK);
-            let stuck = |post: &Post| {
-                post.steps_seen % 2 == 1 && post.handler.steps.load(Relaxed) == post.steps_seen
+            let stuck = |placement: &Placement| {
+                placement.steps_seen % 2 == 1
+                    && placement.handler.steps.load(Relaxed) == placement.steps_seen
             };
-            if self.posts.iter().any(|post| !benched(post) && stuck(post))
-                || self.faults_since_last_look() < if idle_class { BRISK } else { 1 }
+            if self.placements.iter().any(|placement| !suspended(placement) && stuck(placement))
+                || self.faults_since_last_look() < if idle_class { FAST } else { 1 }
             {
                 break;
             }
             ticks += 1;
         }
-        self.backstage.confine(&self.cores);
+        self.background.confine(&self.cores);
         if idle_class && !self.set_idle_class(false) {
             self.replace_handlers();
         }
-        self.posts.iter().for_each(|post| post.handler.set_benched(false));
+        self.placements.iter().for_each(|placement| placement.handler.set_suspended(false));
         ticks
     }
 
-    /// A program that drops its privileges during a sprint leaves them stuck in the idle class.
+    /// A program that drops its privileges while faults are steered leaves them stuck in the idle class.
     fn replace_handlers(&mut self) {
-        let stranded = Vec::from_iter(self.posts.iter().map(|post| post.handler));
-        if self.hire().is_ok() {
-            stranded.iter().for_each(|handler| handler.set_benched(true));
+        let stranded = Vec::from_iter(self.placements.iter().map(|placement| placement.handler));
+        if self.start_handlers().is_ok() {
+            stranded.iter().for_each(|handler| handler.set_suspended(true));
         }
     }
 
     fn set_idle_class(&self, idle: bool) -> bool {
-        let started =
-            self.posts.iter().map(|post| post.handler.thread()).filter(|id| id.as_raw() != 0);
+        let started = self
+            .placements
+            .iter()
+            .map(|placement| placement.handler.thread())
+            .filter(|id| id.as_raw() != 0);
         started.filter(|&thread| sched::set_idle_class(thread, idle).is_err()).count() == 0
     }
 
     /// Sees that the core of each recent faulter has a handler, and lists those cores.
     fn follow_faulters(&mut self) -> Vec<Core> {
-        let faulters = self.posts.iter().flat_map(|post| &post.handler.faulters);
+        let faulters = self.placements.iter().flat_map(|placement| &placement.handler.faulters);
         let mut threads: Vec<_> =
             faulters.map(|id| id.swap(0, Relaxed)).filter(|&id| id != 0).collect();
         threads.sort_unstable();
         threads.dedup();
         let cores: Vec<_> = threads.into_iter().filter_map(sched::core_of).collect();
         for &core in &cores {
-            if self.posts.iter().all(|post| post.core != core)
-                && let Some(post) = self.posts.iter_mut().find(|post| !cores.contains(&post.core))
+            if self.placements.iter().all(|placement| placement.core != core)
+                && let Some(placement) =
+                    self.placements.iter_mut().find(|placement| !cores.contains(&placement.core))
             {
-                post.core = core;
-                sched::confine(post.handler.thread(), &[core]);
+                placement.core = core;
+                sched::confine(placement.handler.thread(), &[core]);
             }
         }
         cores

@@ -2,13 +2,13 @@
 
 use super::entry::Flag;
 use super::table::PageTable;
-use crate::panel::{Cell, MAP_CELLS};
+use crate::status_page::{Cell, MAP_CELLS};
 use far_config::Bytes;
 use far_sys::addr::{Run, WINDOW_PAGES};
 
 const SAMPLES_PER_CELL: usize = 32;
 
-pub struct Census {
+pub struct Residency {
     pub cells: Vec<Cell>,
     /// The size of the windows that have been touched.
     pub mapped: Bytes,
@@ -16,7 +16,7 @@ pub struct Census {
     pub far: Bytes,
 }
 
-impl Census {
+impl Residency {
     pub fn take(table: &PageTable) -> Self {
         let mut windows = table.touched(Run::ALL);
         windows.sort_unstable_by_key(|window| window.start);

@@ -5,18 +5,18 @@ use far_sys::addr::PageNo;
 
 /// This many reads in a row must have been followed by a write.
 const PROOF: usize = 8;
-/// After that, one page in this many is still mapped write-protected, to see if the habit lasts.
+/// After that, one page in this many is still mapped write-protected, to see if the pattern lasts.
 const TRUST: usize = 16;
 
 #[derive(Default)]
-pub struct Habit {
+pub struct WritePredictor {
     /// The page last mapped write-protected, until it is written.
     on_trial: Option<PageNo>,
     streak: usize,
     trusted: usize,
 }
 
-impl Habit {
+impl WritePredictor {
     /// A read has faulted on `page`. Returns whether to map it writable all the same.
     pub fn expects_write(&mut self, page: PageNo) -> bool {
         if self.on_trial.take().is_some() {
@@ -39,12 +39,12 @@ mod tests {
 
     #[test]
     fn it_is_learnt_from_writes_and_dropped_when_they_end() {
-        let mut habit = Habit::default();
+        let mut predictor = WritePredictor::default();
         let mut writable_of_1000 = |is_written: fn(usize) -> bool| {
             let visit = |&page: &usize| {
-                let writable = habit.expects_write(PageNo(page));
+                let writable = predictor.expects_write(PageNo(page));
                 if !writable && is_written(page) {
-                    habit.note_write(PageNo(page));
+                    predictor.note_write(PageNo(page));
                 }
                 writable
             };

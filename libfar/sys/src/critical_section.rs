@@ -34,7 +34,7 @@ struct Memory {
     legitimate: Mapping<AtomicU8>,
 }
 
-/// Makes the gate usable.
+/// Makes the critical section usable.
 pub fn init() -> Result<(), Errno> {
     let memory = Memory { stack: Mapping::private(STACK_BYTES)?, legitimate: Mapping::private(1)? };
     mm::hint(memory.legitimate.run(), Hint::WipeOnFork)?;
@@ -100,12 +100,12 @@ impl Drop for Undisturbed {
 }
 
 /// Sole use of the runtime. Dropping it lets the next thread in.
-pub struct Gate {
+pub struct CriticalSection {
     memory: &'static Memory,
     _undisturbed: Undisturbed,
 }
 
-impl Gate {
+impl CriticalSection {
     /// Waits for a turn. There is none before [`init`], for the runtime's own calls, or in a child
     /// made behind libc's back, which has neither our threads nor far memory.
     pub fn enter() -> Option<Self> {
@@ -151,7 +151,7 @@ impl Gate {
     }
 }
 
-impl Drop for Gate {
+impl Drop for CriticalSection {
     fn drop(&mut self) {
         LOCK.unlock();
     }

@@ -1,53 +1,53 @@
-//! The pager's side of the [`crate::panel`], and the notice to a job that thrashes.
+//! The pager's side of the [`crate::status_page`], and the notice to a job that thrashes.
 
 use std::time::{Duration, Instant};
 
 use super::Pager;
-use super::census::Census;
+use super::residency::Residency;
 use super::thrashing::{Period, Streak};
-use crate::panel::Gauge;
 use crate::stats::{Counter, Reading};
+use crate::status_page::Gauge;
 use far_config::Bytes;
 use far_sys::diag;
 
-/// The control thread, in its role of keeping the panel current.
-pub struct Watchman<'a> {
+/// The control thread, in its role of keeping the status page current.
+pub struct Monitor<'a> {
     pager: &'a Pager,
     streak: Streak,
     period_began: Instant,
     before: Reading,
 }
 
-impl<'a> Watchman<'a> {
+impl<'a> Monitor<'a> {
     pub fn new(pager: &'a Pager) -> Self {
-        let mut watchman = Self {
+        let mut monitor = Self {
             pager,
             streak: Streak::default(),
             period_began: Instant::now(),
             before: pager.stats.own(),
         };
-        watchman.make_rounds();
-        watchman
+        monitor.update();
+        monitor
     }
 
-    pub fn make_rounds(&mut self) {
-        let Pager { budget, stats, table, panel, .. } = self.pager;
+    pub fn update(&mut self) {
+        let Pager { budget, stats, table, status_page, .. } = self.pager;
         // A recording holds only if its window stays as the file says.
         if self.pager.recording.is_none() {
-            panel.set(Gauge::LeastBudget, budget.least_size());
-            if let wanted @ Bytes(1..) = panel.get(Gauge::WantedBudget) {
+            status_page.set(Gauge::LeastBudget, budget.least_size());
+            if let wanted @ Bytes(1..) = status_page.get(Gauge::WantedBudget) {
                 budget.move_towards(wanted);
             }
             self.look_for_thrashing();
         }
-        panel.set_reading(&stats.own());
-        panel.set(Gauge::Local, budget.used());
-        panel.set(Gauge::Budget, budget.size());
-        if panel.take_map_request() {
-            let Census { cells, mapped, far } = Census::take(table);
-            panel.set_cells(&cells);
-            panel.set(Gauge::Far, far);
-            panel.set(Gauge::Mapped, mapped);
+        status_page.set_reading(&stats.own());
+        status_page.set(Gauge::Local, budget.used());
+        status_page.set(Gauge::Budget, budget.size());
+        if status_page.take_map_request() {
+            let Residency { cells, mapped, far } = Residency::take(table);
+            status_page.set_cells(&cells);
+            status_page.set(Gauge::Far, far);
+            status_page.set(Gauge::Mapped, mapped);
         }
     }
 
@@ -71,7 +71,7 @@ impl<'a> Watchman<'a> {
     fn suggest_budget(&self, refetched: Bytes) {
         let Pager { budget, stats, table, .. } = self.pager;
         // Pages that never left RAM may be in use too, but no page can count twice.
-        let in_use = budget.size().0 + refetched.0.min(Census::take(table).far.0);
+        let in_use = budget.size().0 + refetched.0.min(Residency::take(table).far.0);
         let mebibytes = (in_use + in_use / 8).div_ceil(1 << 20);
         if stats.set_once(Counter::SuggestedBudgetBytes, mebibytes << 20) {
             let (pid, size) = (std::process::id(), budget.size());

@@ -1,7 +1,7 @@
-//! Where a thread of the program leaves line requests for the clerk, and finds the answers.
+//! Where a thread of the program leaves line requests for the worker, and finds the answers.
 //!
-//! A desk is in the runtime's memory, so the clerk never faults. Its user may, but nobody waits for
-//! a desk: a thread that finds none free pages instead.
+//! A queue is in the runtime's memory, so the worker never faults. Its user may, but nobody waits for
+//! a queue: a thread that finds none free pages instead.
 
 use std::ops::Range;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -12,28 +12,28 @@ use nix::errno::Errno;
 
 use super::Lines;
 use crate::twin::{Action, Cell, Op, Width};
-use far_sys::futex::Bell;
-use far_sys::gate::Undisturbed;
+use far_sys::critical_section::Undisturbed;
+use far_sys::futex::EventCount;
 use far_sys::mapping::Mapping;
 
 /// The most requests in flight for one thread.
 pub const PLACES: usize = 1024;
 /// As many as a word has bits.
-const DESKS: usize = 64;
+const QUEUES: usize = 64;
 /// How long a thread polls before it sleeps. A near store answers sooner than a thread is woken.
 const SPIN: Duration = Duration::from_micros(100);
 
 /// A request as `[address, kind, operand, expected]`. The answer is in its first two words.
 type Place = [AtomicU64; 4];
 
-pub struct Desks {
+pub struct SubmissionQueues {
     places: Mapping<[Place; PLACES]>,
-    lengths: [AtomicUsize; DESKS],
-    /// A bit for each desk that a thread is using.
+    lengths: [AtomicUsize; QUEUES],
+    /// A bit for each queue that a thread is using.
     taken: AtomicU64,
-    /// A bit for each desk whose requests await the clerk.
+    /// A bit for each queue whose requests await the worker.
     waiting: AtomicU64,
-    answered: [Bell; DESKS],
+    answered: [EventCount; QUEUES],
 }
 
 fn write_request(place: &Place, (cell, action): (Cell, Action)) {
@@ -57,14 +57,14 @@ fn read_answer(place: &Place) -> Option<u64> {
     (place[0].load(Relaxed) != 0).then(|| place[1].load(Relaxed))
 }
 
-impl Desks {
+impl SubmissionQueues {
     pub fn new() -> Result<Self, Errno> {
         Ok(Self {
-            places: Mapping::private(DESKS)?,
+            places: Mapping::private(QUEUES)?,
             lengths: [const { AtomicUsize::new(0) }; _],
             taken: AtomicU64::new(0),
             waiting: AtomicU64::new(0),
-            answered: std::array::from_fn(|_| Bell::default()),
+            answered: std::array::from_fn(|_| EventCount::default()),
         })
     }
 
@@ -81,20 +81,20 @@ impl Desks {
             let part = start..positions.end.min(start + PLACES);
             let servable = |(cell, action): (Cell, Action)| {
                 let entry = lines.pager.table.peek(cell.page());
-                // The claim may be the clerk's, for another thread.
+                // The claim may be the worker's, for another thread.
                 entry.without(super::Flag::Busy).lines_at(action.writes()).is_some()
             };
-            let desk = part.clone().map(&request).any(servable).then(|| self.take()).flatten();
-            let Some(desk) = desk else {
+            let queue = part.clone().map(&request).any(servable).then(|| self.take()).flatten();
+            let Some(queue) = queue else {
                 part.for_each(|at| report(at, None));
                 continue;
             };
-            let places = || part.clone().zip(&self.places[desk]);
+            let places = || part.clone().zip(&self.places[queue]);
             places().for_each(|(at, place)| write_request(place, request(at)));
-            self.lengths[desk].store(part.len(), Relaxed);
-            let answered = self.await_clerk(lines, desk);
+            self.lengths[queue].store(part.len(), Relaxed);
+            let answered = self.await_worker(lines, queue);
             places().for_each(|(at, place)| report(at, read_answer(place).filter(|_| answered)));
-            self.taken.fetch_and(!(1 << desk), SeqCst);
+            self.taken.fetch_and(!(1 << queue), SeqCst);
         }
     }
 
@@ -105,36 +105,36 @@ impl Desks {
     }
 
     /// Signals wait, as they would for an instruction: a handler that forked would leave its child
-    /// unable to tell whether the requests took effect. Returns false if there is no clerk.
-    fn await_clerk(&self, lines: &Lines, desk: usize) -> bool {
+    /// unable to tell whether the requests took effect. Returns false if there is no worker.
+    fn await_worker(&self, lines: &Lines, queue: usize) -> bool {
         let _no_signals = Undisturbed::begin();
         if !lines.is_current() {
             return false;
         }
-        self.waiting.fetch_or(1 << desk, SeqCst);
-        lines.clerk_wanted.ring();
-        let answered = || (self.waiting.load(SeqCst) & 1 << desk == 0).then_some(true);
+        self.waiting.fetch_or(1 << queue, SeqCst);
+        lines.worker_wanted.notify();
+        let answered = || (self.waiting.load(SeqCst) & 1 << queue == 0).then_some(true);
         let since = Instant::now();
         while answered().is_none() && since.elapsed() < SPIN {
             std::thread::yield_now();
         }
-        self.answered[desk].wait_for(answered)
+        self.answered[queue].wait_for(answered)
     }
 
-    /// For the clerk: answers every desk that is waiting, all in one go, and returns whether any
+    /// For the worker: answers every queue that is waiting, all in one go, and returns whether any
     /// was. `serve` gives one answer for each request.
     pub fn attend(&self, serve: impl FnOnce(&[(Cell, Action)]) -> Vec<Option<u64>>) -> bool {
         let waiting = self.waiting.load(SeqCst);
         if waiting == 0 {
             return false;
         }
-        let desks = (0..DESKS).filter(|desk| waiting >> desk & 1 == 1);
-        let in_use = |desk: usize| &self.places[desk][..self.lengths[desk].load(Relaxed)];
-        let places = desks.clone().flat_map(in_use);
+        let queues = (0..QUEUES).filter(|queue| waiting >> queue & 1 == 1);
+        let in_use = |queue: usize| &self.places[queue][..self.lengths[queue].load(Relaxed)];
+        let places = queues.clone().flat_map(in_use);
         let answers = serve(&Vec::from_iter(places.clone().map(read_request)));
         places.zip(answers).for_each(|(place, answer)| write_answer(place, answer));
         self.waiting.fetch_and(!waiting, SeqCst);
-        desks.for_each(|desk| self.answered[desk].ring());
+        queues.for_each(|queue| self.answered[queue].notify());
         true
     }
 }

@@ -8,7 +8,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
-use far_sys::futex::Bell;
+use far_sys::futex::EventCount;
 
 /// How long the caller waits for a fault to be held.
 const ONSET: Duration = Duration::from_micros(40);
@@ -16,16 +16,16 @@ const ONSET: Duration = Duration::from_micros(40);
 const LONGEST: Duration = Duration::from_micros(400);
 
 #[derive(Default)]
-pub struct Lull {
+pub struct FaultPause {
     called: AtomicBool,
     observed: AtomicBool,
-    over: Bell,
+    over: EventCount,
 }
 
-/// Ends the lull when dropped.
-pub struct During<'a>(&'a Lull);
+/// Ends the pause when dropped.
+pub struct During<'a>(&'a FaultPause);
 
-impl Lull {
+impl FaultPause {
     pub fn call(&self) -> During<'_> {
         self.observed.store(false, SeqCst);
         self.called.store(true, SeqCst);
@@ -37,11 +37,11 @@ impl Lull {
     }
 
     /// Called by a handler that has a fault in hand.
-    pub fn sit_out(&self) {
-        let heard = self.over.listen();
+    pub fn wait_out(&self) {
+        let key = self.over.prepare_wait();
         if self.called.load(SeqCst) {
             self.observed.store(true, SeqCst);
-            self.over.wait(heard, Some(LONGEST));
+            self.over.wait(key, Some(LONGEST));
             self.called.store(false, SeqCst);
         }
     }
@@ -50,6 +50,6 @@ impl Lull {
 impl Drop for During<'_> {
     fn drop(&mut self) {
         self.0.called.store(false, SeqCst);
-        self.0.over.ring();
+        self.0.over.notify();
     }
 }

@@ -1,4 +1,4 @@
-//! One process's instrument panel: what `far top` reads, the one dial that `far limit` turns, and
+//! One process's status page: what `far top` reads, the one word that `far limit` sets, and
 //! where another process asks for pages that it is about to copy.
 //!
 //! It is a memfd in the runtime's private descriptor table. The program cannot see it, it vanishes
@@ -65,16 +65,16 @@ pub struct Cell {
     pub far: u32,
 }
 
-/// Either side's view of a panel.
-pub struct Panel {
+/// Either side's view of a status page.
+pub struct StatusPage {
     words: Mapping<AtomicU64>,
     _file: Option<File>,
     /// The ids of another process and of its control thread.
     owner: [u32; 2],
 }
 
-impl Panel {
-    /// A panel for this process. If no memfd is to be had, nobody else can see it.
+impl StatusPage {
+    /// A status page for this process. If no memfd is to be had, nobody else can see it.
     pub fn new() -> io::Result<Self> {
         let published = || {
             let flags = MFdFlags::MFD_CLOEXEC | MFdFlags::MFD_ALLOW_SEALING;
@@ -87,7 +87,7 @@ impl Panel {
             .or_else(|_| Ok(Self { words: Mapping::private(WORDS)?, _file: None, owner: [0; 2] }))
     }
 
-    /// The panel of another process, if it has far memory.
+    /// The status page of another process, if it has far memory.
     pub fn of_process(pid: u32) -> io::Result<Option<Self>> {
         let is_control = |task: &fs::DirEntry| {
             fs::read(task.path().join("comm")).is_ok_and(|name| name == b"far-control\n")
@@ -191,7 +191,7 @@ impl Panel {
         true
     }
 
-    /// Has `bring_in` answer a call of [`Panel::ask_for_pages`], if there is one.
+    /// Has `bring_in` answer a call of [`StatusPage::ask_for_pages`], if there is one.
     pub(crate) fn answer(&self, bring_in: impl FnOnce(Run, bool)) {
         let wanted = self.words[PAGES_WANTED].load(Acquire) as usize;
         if wanted != 0 {
