@@ -30,7 +30,7 @@ pub const MAP_CELLS: usize = 1024;
 /// The count shares a word with an address.
 const MOST_PAGES_WANTED: usize = 511;
 /// Longer than a store takes to count as lost, by default.
-const PATIENCE: Duration = Duration::from_secs(30);
+const DEADLINE: Duration = Duration::from_secs(30);
 
 /// The gauges come first, and then these.
 const PAGES_WANTED: usize = 14;
@@ -182,7 +182,7 @@ impl StatusPage {
             is_posted |= is_new;
             let is_due = round % 64 == 63;
             if (is_new || is_due) && wake().is_err()
-                || is_due && (!is_running() || since.elapsed() > PATIENCE)
+                || is_due && (!is_running() || since.elapsed() > DEADLINE)
             {
                 return false;
             }

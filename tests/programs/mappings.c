@@ -98,6 +98,26 @@ CASE(a_clean_page_stays_tracked_through_mprotect) {
   CHECK(holds(p, 0, BIG, 2));
 }
 
+static volatile bool protecting = true;
+static void *protect_parts(void *p) {
+  for (size_t turn = 0; protecting; turn++) {
+    char *part = (char *)p + word_at(turn, 1) % (BIG / PAGE - 64) * PAGE;
+    CHECK(!mprotect(part, 64 * PAGE, PROT_READ) && !mprotect(part, 64 * PAGE, RW));
+  }
+  return NULL;
+}
+
+// As a collector's write barrier does. The kernel may then report one discard of ours twice.
+CASE(mappings_split_while_a_strided_scan_is_evicted) {
+  char *p = big_map(1);
+  pthread_t thread;
+  CHECK(!pthread_create(&thread, NULL, protect_parts, p));
+  for (int round = 0; round < 4; round++)
+    for (size_t at = 0; at < BIG; at += 2 * PAGE) CHECK(holds(p, at, at + PAGE, 1));
+  protecting = false;
+  CHECK(!pthread_join(thread, NULL) && holds(p, 0, BIG, 1));
+}
+
 CASE(locked_pages_come_in_and_stay) {
   char *p = big_map(1), *other = big_map(2);
   CHECK(!mlock(p + MIB, 5 * MIB) && !mlock2(p + 8 * MIB, MIB, MLOCK_ONFAULT));

@@ -24,8 +24,9 @@ use far_sys::mm::{self, Hint};
 use far_sys::{diag, kernel};
 use nix::errno::Errno;
 
+use super::runs;
+use super::spans::Spans;
 use super::write_back::Writer;
-use super::{adjacent, run_of, runs};
 use crate::pager::Pager;
 use crate::pager::entry::Flag;
 use crate::pager::kernel::Kernel;
@@ -67,6 +68,11 @@ fn where_works(claims: &mut [Claim], mut action: impl FnMut(Run) -> bool) -> &mu
     sift(claims, |claim| !failed.contains(&claim.page))
 }
 
+/// From the first claim to the last.
+fn span_of(claims: &[Claim]) -> Run {
+    Run { start: claims[0].page, end: claims[claims.len() - 1].page + 1 }
+}
+
 fn is_resident(claim: &Claim) -> bool {
     claim.entry.has(Flag::Resident)
 }
@@ -104,10 +110,13 @@ impl InPlace {
     /// Tells `visit` what the kernel has at each page, unless an event has made that meaningless.
     fn inspect(&self, claims: &mut [Claim], mut visit: impl FnMut(&mut Claim, Presence)) {
         let kernel = &self.pager.kernel;
-        for run in adjacent(claims) {
-            let found = kernel.inspector.presence(run_of(run));
-            if kernel.confirm(run_of(run)) {
-                run.iter_mut().zip(found).for_each(|(claim, presence)| visit(claim, presence));
+        for group in claims.chunk_by_mut(|a, b| a.page.window() == b.page.window()) {
+            let span = span_of(group);
+            let found = kernel.inspector.presence(span);
+            let is_current = kernel.confirm(span);
+            for claim in group.iter_mut().filter(|it| is_current || kernel.confirm(it.page.into()))
+            {
+                visit(claim, found[claim.page - span.start]);
             }
         }
     }
@@ -124,8 +133,10 @@ impl InPlace {
 
     /// Frees write-protected pages that the store has.
     fn discard(&self, claims: &mut [Claim]) {
-        // SAFETY: as this function requires.
-        unsafe { self.pager.kernel.discard(&Vec::from_iter(runs(claims)), libc::MADV_DONTNEED) };
+        let spans = Spans::of(self.pager, claims);
+        // SAFETY: the pages are write-protected, and the store has them.
+        unsafe { self.pager.kernel.discard(&spans.runs, libc::MADV_DONTNEED) };
+        drop(spans);
         self.inspect(claims, |claim, presence| {
             if presence.is_gone() {
                 claim.entry = claim.entry.departed();
@@ -153,9 +164,11 @@ impl InPlace {
         let referenced = self.take_references(claims);
         let needs_reference = referenced.len() < claims.len() && self.may_have_transfers();
         // KSM may have replaced a page, and dropped its protection, before the reference kept it off.
-        let open = Vec::from_iter(runs(claims).flat_map(|run| kernel.inspector.unprotected(run)));
+        let groups = claims.chunk_by(|a, b| a.page.window() == b.page.window());
+        let open =
+            Vec::from_iter(groups.flat_map(|group| kernel.inspector.unprotected(span_of(group))));
         let claims = sift(claims, |Claim { page, .. }| {
-            !open.contains(page) && (!needs_reference || referenced.contains(page))
+            open.binary_search(page).is_err() && (!needs_reference || referenced.contains(page))
         });
 
         let mut copied = Vec::new();
@@ -168,8 +181,10 @@ impl InPlace {
         writer.write(claims.iter_mut().zip(&*self.copies));
         let stored = sift(claims, |claim| !claim.entry.has(Flag::Dirty));
         stored.iter_mut().for_each(|claim| claim.entry = claim.entry.with(Flag::Lazy));
+        let spans = Spans::of(self.pager, stored);
         // SAFETY: the pages are write-protected, and the store has them.
-        unsafe { kernel.discard(&Vec::from_iter(runs(stored)), libc::MADV_FREE) };
+        unsafe { kernel.discard(&spans.runs, libc::MADV_FREE) };
+        drop(spans);
 
         self.check_still_mapped(stored);
         self.put_back_changed(stored, &referenced, &copied);

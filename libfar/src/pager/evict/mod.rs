@@ -6,6 +6,7 @@
 
 mod in_place;
 mod moving;
+mod spans;
 mod write_back;
 
 use far_sys::lock::Mutex;

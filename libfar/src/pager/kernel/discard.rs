@@ -84,19 +84,22 @@ impl Kernel {
         })
     }
 
+    /// Whether [`Kernel::discard`] could tell its own events on `run` from the program's. Newer kernels
+    /// announce pages twice if `mprotect` splits their mapping in mid-call. That cannot befall one
+    /// page, and on those kernels few pages come this way.
+    pub fn can_discard_at_once(&self, run: Run) -> bool {
+        let may_repeat = self.uffd.can_move() && self.moves_swapped_pages;
+        run.len() == 1 || !may_repeat && self.is_registered(run)
+    }
+
     /// Gives `advice` on claimed pages, where the kernel takes it. The caller must look to know.
     ///
     /// # Safety
-    /// The pages must be write-protected, and the store must have them.
+    /// The store must have the pages, and those that are in RAM must be write-protected. Each run
+    /// must pass [`Kernel::can_discard_at_once`].
     pub unsafe fn discard(&self, runs: &[Run], advice: i32) {
-        // Newer kernels announce pages twice if `mprotect` splits their mapping in mid-call. That
-        // cannot befall one page, and on those kernels few pages come this way.
-        let longest = if self.uffd.can_move() && self.moves_swapped_pages { 1 } else { usize::MAX };
-        let each = || {
-            // SAFETY: the caller's.
-            let discard = |run| unsafe { self.discard_run(run, advice) };
-            runs.iter().flat_map(|run| run.chunks(longest.min(run.len()))).for_each(discard)
-        };
+        // SAFETY: the caller's.
+        let each = || runs.iter().for_each(|&run| unsafe { self.discard_run(run, advice) });
         if !runs.is_empty()
             && let Err(errno) = self.with_reader(&each)
         {
