@@ -78,9 +78,8 @@ CASE(a_lost_page_raises_sigbus) {
   push_out(p, BIG);
   find_store(path);
   CHECK(!truncate(path, 0));
-  size_t at = 0;
+  size_t at = -(uintptr_t)p % PAGE;
   while (resident_bytes(p + at, PAGE)) at += PAGE;
-  at += -(uintptr_t)p % PAGE;
   CHECK(write(scratch_file(0), p + at, PAGE) < 0 && errno == EFAULT && signal_from(p + at, true) == SIGBUS);
   sigset_t all;
   sigfillset(&all);

@@ -26,6 +26,16 @@ impl Cases {
         Self { libraries, program, names: listing.lines().map(str::to_owned).collect() }
     }
 
+    /// Keeps the cases that start with one of `prefixes`, or all with `GUEST_CASES=all`. The guest
+    /// is too slow to run every case in CI.
+    pub fn sample(mut self, prefixes: &[&str]) -> Self {
+        if std::env::var("GUEST_CASES").as_deref() != Ok("all") {
+            self.names.retain(|name| prefixes.iter().any(|prefix| name.starts_with(prefix)));
+            assert_eq!(self.names.len(), prefixes.len(), "{prefixes:?} chose {:?}", self.names);
+        }
+        self
+    }
+
     fn check(&self, attempt: impl Fn(&str) -> Outcome, passed: impl Fn(&Outcome) -> bool) {
         let failed = self.names.iter().map(|name| attempt(name)).filter(|outcome| !passed(outcome));
         let failures: Vec<_> = failed.map(|outcome| format!("{outcome:?}")).collect();

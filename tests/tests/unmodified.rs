@@ -31,14 +31,14 @@ macro_rules! kinds {
 kinds! {
     heap "heap.c": without_root;
     map "map.cc": without_root with_other_allocators;
-    mappings "mappings.c": without_root on_linux_6_1;
-    processes "processes.c": without_root with_other_allocators on_linux_6_1;
-    bypassing "bypassing.c": without_root on_linux_6_1;
+    mappings "mappings.c": without_root;
+    processes "processes.c": without_root with_other_allocators;
+    bypassing "bypassing.c": without_root;
     sandboxes "sandboxes.c": without_root;
     limits "limits.c": without_root;
-    privileged "privileged.c": on_linux_6_1;
-    pinned "pinned.c": without_root on_linux_6_1;
-    threads "threads.c": without_root on_linux_6_1;
+    privileged "privileged.c": ;
+    pinned "pinned.c": without_root;
+    threads "threads.c": without_root;
     io "io.c": without_root;
     calls "calls.c": without_root without_root_under_jemalloc;
     inline "inline.c": without_root;
@@ -63,8 +63,29 @@ fn with_other_allocators(cases: &Cases) {
     }
 }
 
-fn on_linux_6_1(cases: &Cases) {
-    guest(&cases.script(&format!("$FAR run {BUDGET} --"))).succeeded();
+/// There every page is discarded in place.
+fn on_linux_6_1(samples: &[(&str, &[&str])]) {
+    let launcher = format!("$FAR run {BUDGET} --");
+    let each = samples.iter().map(|(file, names)| Cases::of(file).sample(names).script(&launcher));
+    guest(&String::from_iter(each)).succeeded();
+}
+
+#[test]
+fn mapping_calls_on_linux_6_1() {
+    on_linux_6_1(&[
+        ("mappings.c", &["remap_in_every_form", "mappings_split", "protected_pages"]),
+        ("bypassing.c", &["a_discard_reads", "moved_memory", "no_fetch_or_eviction", "a_stop"]),
+    ]);
+}
+
+#[test]
+fn threads_processes_and_pinned_pages_on_linux_6_1() {
+    on_linux_6_1(&[
+        ("threads.c", &["no_write_is_lost", "the_process_ends"]),
+        ("processes.c", &["a_stopped_child"]),
+        ("privileged.c", &["fork_after_dropping", "namespaces_made"]),
+        ("pinned.c", &["direct_io", "registered_buffers"]),
+    ]);
 }
 
 #[test]

@@ -12,6 +12,7 @@ use far_store::connection::Limit;
 use far_store::{Channel, Completion, Lane, Request, Slot, Store, SwapAddr};
 use far_store_contract as contract;
 use far_verbs::{Buffer, Counts, Device, QueuePair, Target, Verb};
+use socket2::{SockAddr, SockAddrStorage, SockRef};
 
 const ADDRESS: [u8; 4] = [192, 0, 2, 1];
 const MODES: [&str; 2] = ["chain", "one-sided"];
@@ -119,13 +120,17 @@ fn a_one_sided_client_needs_few_verbs_and_no_request() {
     assert_eq!((Counts::take().sends, node.status().requests["unmapped_store"]), (1, 1));
 }
 
-/// Shuts down one of this process's TCP connections, if `descriptor` is one.
-fn cut(descriptor: i32) {
+/// Resets a connection, as a firewall would, if `descriptor` is its end at `port`. An orderly
+/// shutdown would tell the node that the client has exited.
+fn cut(descriptor: i32, port: u16) {
     // SAFETY: at worst the number is closed or reused meanwhile, and another connection is cut.
     let descriptor = unsafe { BorrowedFd::borrow_raw(descriptor) };
-    let socket = socket2::SockRef::from(&descriptor);
-    if socket.peer_addr().is_ok() {
-        let _ = socket.shutdown(std::net::Shutdown::Both);
+    let socket = SockRef::from(&descriptor);
+    // SAFETY: the address is all zeros, which is `AF_UNSPEC`, and fits its storage.
+    let nowhere = unsafe { SockAddr::new(SockAddrStorage::zeroed(), 16) };
+    let local = socket.local_addr().ok().and_then(|address| address.as_socket());
+    if socket.peer_addr().is_ok() && local.is_some_and(|address| address.port() == port) {
+        let _ = socket.connect(&nowhere);
     }
 }
 
@@ -134,12 +139,13 @@ fn cut(descriptor: i32) {
 fn queue_pairs_are_replaced_when_they_break() {
     // A goodbye can be cut too, and that client's pages then stay for the grace period.
     let node = start(20_000, Duration::from_secs(60));
+    let port = node.urls()[0].to_string().rsplit(':').next().unwrap().parse().unwrap();
     for mode in MODES {
         std::thread::scope(|scope| {
             let cutter = scope.spawn(|| {
                 for _ in 0..8 {
                     std::thread::sleep(Duration::from_millis(400));
-                    (3..200).for_each(cut);
+                    (3..200).for_each(|descriptor| cut(descriptor, port));
                 }
             });
             for seed in (0..).take_while(|_| !cutter.is_finished()) {

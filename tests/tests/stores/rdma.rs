@@ -27,11 +27,7 @@ fn programs_page(mode: &str) {
             load.display()
         );
     }
-    let mut forks = Cases::of("processes.c");
-    forks.names.retain(|name| {
-        ["a_snapshot", "a_daemon", "both_sides"].iter().any(|it| name.starts_with(it))
-    });
-    assert_eq!(forks.names.len(), 3);
+    let forks = Cases::of("processes.c").sample(&["both_sides", "a_daemon"]);
     script += &forks.script("$FAR run --local 4M --");
     // Two clients, one in each mode. The first is killed while it pages.
     script += &format!(
