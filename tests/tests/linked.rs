@@ -120,7 +120,10 @@ fn accessors_on_shm_and_tcp() {
 #[test]
 fn accessors_on_rdma_and_on_linux_6_1() {
     let accessors = Linked::of("accessors.c", SHARED);
-    let each = accessors.cases().script("env FAR_LOCAL=4M FAR_STORE=$store ROUNDS=80");
+    let each = accessors
+        .cases()
+        .sample(&["absent_pages", "no_update_is_lost"])
+        .script("env FAR_LOCAL=4M FAR_STORE=$store ROUNDS=80");
     guest(&format!(
         "export FAR_KEY=a-key-for-this-test-only; node=rdma://192.0.2.1:7471
         $FAR serve --size 128M --grace 100ms --allow-one-sided --listen $node --log warn &

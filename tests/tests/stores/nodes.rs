@@ -34,7 +34,9 @@ fn the_snapshots_of_children_that_have_ended_need_no_grace_period() {
     let node = Node::start("--size 128M --grace 1h");
     let outcome = keep(job(&format!("--store {}", node.tcp)), "forking", |_| {
         let stored = || node.status()["requests"]["unmapped_store"].as_u64().unwrap();
-        eventually("twice the node's size", || (stored() > 2 * (128 << 8)).then_some(()));
+        for mib in (32..=256).step_by(32) {
+            eventually("twice the node's size", || (stored() > mib << 8).then_some(()));
+        }
     });
     assert_eq!(outcome.paged().stderr, "");
 }

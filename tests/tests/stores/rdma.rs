@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use far_tests::{Cases, guest, program, repository, run};
+use far_tests::{Cases, guest_with, program, repository, run};
 
 use crate::rig::{PATTERNS, shell};
 
@@ -13,6 +13,11 @@ serve() { $FAR serve --listen $node --size 160M --grace 1s --log warn "$@" & unt
 used() { $FAR status $node --json | grep -m1 pages_used | grep -o '[0-9]\+'; }
 await_used() { for _ in $(seq 200); do [ "$(used)" "$@" ] && return; sleep 0.2; done; echo "never $*"; exit 1; }
 "#;
+
+/// On a kernel that can move pages, which the emulated processor does much faster than discards.
+fn run_in_guest(script: &str) {
+    guest_with("6.12", script).succeeded();
+}
 
 fn programs_page(mode: &str) {
     let (load, keeper) = (program("load.c"), program("keeper.c"));
@@ -43,7 +48,7 @@ fn programs_page(mode: &str) {
         keeper.display(),
         if mode == "chain" { "one-sided" } else { "chain" }
     );
-    guest(&script).succeeded();
+    run_in_guest(&script);
 }
 
 #[test]
@@ -79,7 +84,7 @@ fn each_obstacle_gets_a_message_with_the_fix() {
         says 'install rdma-core' start $node
         start mem:
     "#;
-    guest(&format!("plugin={}{PRELUDE}{script}", program("plugin.c").display())).succeeded();
+    run_in_guest(&format!("plugin={}{PRELUDE}{script}", program("plugin.c").display()));
 }
 
 #[test]
@@ -109,5 +114,5 @@ fn a_job_outlives_a_drivers_use_of_libc_a_gap_and_a_node_that_can_pin_little() {
          grep 'cannot pin' /run/log",
         program("keeper.c").display()
     );
-    guest(&script).succeeded();
+    run_in_guest(&script);
 }
