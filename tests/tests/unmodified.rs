@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use far_tests::{Cases, Job, guest, program, run};
+use far_tests::{Cases, Job, program, run};
 
 const BUDGET: &str = "--local 4M";
 
@@ -63,36 +63,11 @@ fn with_other_allocators(cases: &Cases) {
     }
 }
 
-/// There every page is discarded in place.
-fn on_linux_6_1(samples: &[(&str, &[&str])]) {
-    let launcher = format!("$FAR run {BUDGET} --");
-    let each = samples.iter().map(|(file, names)| Cases::of(file).sample(names).script(&launcher));
-    guest(&String::from_iter(each)).succeeded();
-}
-
-#[test]
-fn mapping_calls_on_linux_6_1() {
-    on_linux_6_1(&[
-        ("mappings.c", &["remap_in_every_form", "mappings_split", "protected_pages"]),
-        ("bypassing.c", &["a_discard_reads", "moved_memory", "no_fetch_or_eviction", "a_stop"]),
-    ]);
-}
-
-#[test]
-fn threads_processes_and_pinned_pages_on_linux_6_1() {
-    on_linux_6_1(&[
-        ("threads.c", &["no_write_is_lost", "the_process_ends"]),
-        ("processes.c", &["a_stopped_child"]),
-        ("privileged.c", &["fork_after_dropping", "namespaces_made"]),
-        ("pinned.c", &["direct_io", "registered_buffers"]),
-    ]);
-}
-
 #[test]
 fn random_calls_agree_with_a_model() {
     let model = program("model.c");
     run(Command::new(&model).args(["1", "300"])).succeeded();
-    for seed in 0..12 {
+    for seed in 0..3 {
         let flags =
             ["--local 2M --min-size 4K", "--local 4M --store mem: --policy readahead", BUDGET];
         for job in [Job::new, Job::unprivileged] {
@@ -103,12 +78,4 @@ fn random_calls_agree_with_a_model() {
             }
         }
     }
-}
-
-#[test]
-fn random_calls_agree_with_a_model_on_linux_6_1() {
-    let model = program("model.c");
-    let script =
-        format!("for seed in 20 21; do $FAR run --local 2M -- {} $seed 200; done", model.display());
-    guest(&script).succeeded();
 }

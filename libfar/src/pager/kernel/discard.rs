@@ -3,7 +3,8 @@
 use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
-use far_sys::addr::{PageNo, Run};
+use far_sys::addr::{PAGE_SIZE, PageNo, Run};
+use far_sys::mm::Hint;
 use far_sys::uffd::Event;
 use far_sys::{diag, futex, mm, raw, subprocess};
 use nix::errno::Errno;
@@ -98,8 +99,14 @@ impl Kernel {
     /// The store must have the pages, and those that are in RAM must be write-protected. Each run
     /// must pass [`Kernel::can_discard_at_once`].
     pub unsafe fn discard(&self, runs: &[Run], advice: i32) {
-        // SAFETY: the caller's.
-        let each = || runs.iter().for_each(|&run| unsafe { self.discard_run(run, advice) });
+        let each = || {
+            // SAFETY: the caller's.
+            runs.iter().for_each(|&run| unsafe { self.discard_run(run, advice) });
+            // The last pages to be freed wait in a list of this core, where reclaim on another cannot
+            // take them. Any such hint empties that list.
+            let on_stack = 0u8;
+            let _ = mm::hint(PageNo(&raw const on_stack as usize / PAGE_SIZE).into(), Hint::Cold);
+        };
         if !runs.is_empty()
             && let Err(errno) = self.with_reader(&each)
         {
