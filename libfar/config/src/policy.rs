@@ -20,6 +20,8 @@ pub enum PolicyName {
     MarbNoTemporal,
     /// `marb` without prefetch along the pointers in an array.
     MarbNoIndirect,
+    /// `marb` without prefetch of windows that are missed densely.
+    MarbNoSpatial,
     /// `marb` without regard to how soon evicted pages return.
     MarbNoRefault,
     /// Sequential readahead and FIFO eviction.
@@ -28,7 +30,7 @@ pub enum PolicyName {
 
 impl PolicyName {
     /// Each policy, as it is spelt.
-    pub const ALL: [(&str, PolicyName); 10] = [
+    pub const ALL: [(&str, PolicyName); 11] = [
         ("marb", Self::Marb),
         ("marb-lru", Self::MarbLru),
         ("marb-streams", Self::MarbStreams),
@@ -37,6 +39,7 @@ impl PolicyName {
         ("marb-no-nested", Self::MarbNoNested),
         ("marb-no-temporal", Self::MarbNoTemporal),
         ("marb-no-indirect", Self::MarbNoIndirect),
+        ("marb-no-spatial", Self::MarbNoSpatial),
         ("marb-no-refault", Self::MarbNoRefault),
         ("readahead", Self::Readahead),
     ];

@@ -143,6 +143,7 @@ pub fn named(name: PolicyName) -> Box<dyn Policy> {
         PolicyName::MarbNoNested => Parts { nested: false, ..Parts::ALL },
         PolicyName::MarbNoTemporal => Parts { temporal: false, ..Parts::ALL },
         PolicyName::MarbNoIndirect => Parts { indirect: false, ..Parts::ALL },
+        PolicyName::MarbNoSpatial => Parts { spatial: false, ..Parts::ALL },
         PolicyName::MarbNoRefault => Parts { refault: false, ..Parts::ALL },
         PolicyName::Readahead => return Box::<Readahead>::default(),
     };

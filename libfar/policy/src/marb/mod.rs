@@ -16,8 +16,10 @@ mod miss_log;
 mod object_size;
 mod path;
 mod prefetcher;
+mod recent_victims;
 mod refault;
 mod sampler;
+mod spatial;
 mod stream_table;
 mod temporal;
 mod trainer;
@@ -26,6 +28,7 @@ use evictor::Evictor;
 use far_sys::addr::PageNo;
 use forecaster::Forecaster;
 use prefetcher::Prefetcher;
+use spatial::Spatial;
 use stream_table::{Sighting, StreamTable};
 
 use super::{Access, Memory, Policy, Victims};
@@ -45,6 +48,8 @@ pub(crate) struct Parts {
     pub temporal: bool,
     /// Prefetch along the pointers in an array.
     pub indirect: bool,
+    /// Fetch the rest of a window that is missed densely.
+    pub spatial: bool,
     /// Pages that the trace shows in use are kept longer. Otherwise the order is FIFO.
     pub lru: bool,
     pub streams_first: bool,
@@ -58,6 +63,7 @@ impl Parts {
         nested: true,
         temporal: true,
         indirect: true,
+        spatial: true,
         lru: true,
         streams_first: true,
         refault: true,
@@ -67,6 +73,7 @@ impl Parts {
         nested: false,
         temporal: false,
         indirect: false,
+        spatial: false,
         lru: false,
         streams_first: false,
         refault: false,
@@ -77,6 +84,7 @@ pub(crate) struct Marb {
     streams: StreamTable,
     prefetcher: Prefetcher,
     forecaster: Forecaster,
+    spatial: Option<Spatial>,
     evictor: Evictor,
     /// For how many more misses it wants each one at once.
     eagerness: usize,
@@ -88,6 +96,7 @@ impl Marb {
             streams: StreamTable::new(parts.nested),
             prefetcher: Prefetcher::new(parts.stride),
             forecaster: Forecaster::new(parts),
+            spatial: parts.spatial.then(Spatial::new),
             evictor: Evictor::new(parts),
             eagerness: 0,
         }
@@ -125,12 +134,15 @@ impl Marb {
     }
 
     fn note_stray(&mut self, access: Access, memory: &mut dyn Memory) {
-        let Self { forecaster, evictor, .. } = self;
+        let Self { forecaster, spatial, evictor, .. } = self;
         let note = evictor.history.get(access.page);
         memory.count_hits(usize::from(note.is_unused_prefetch()));
         evictor.used_at_random(access.page, memory);
         if note.class.is_away() && note.used_at > 0 {
             forecaster.note_miss(access, evictor, memory);
+            spatial.iter_mut().for_each(|it| it.note_miss(access.page, evictor, memory));
+        } else if let Some(spatial) = spatial {
+            spatial.note_use(access.page, memory);
         }
     }
 }
@@ -171,5 +183,6 @@ impl Policy for Marb {
             self.retire(0);
             self.evictor.choose_any(wanted, memory, victims);
         }
+        self.spatial.iter_mut().for_each(|it| it.victims.add(&victims.pages, memory.capacity()));
     }
 }

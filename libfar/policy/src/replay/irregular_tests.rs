@@ -182,6 +182,29 @@ fn no_predictor_is_taken_in_by_random_access() {
 }
 
 #[test]
+fn a_table_that_comes_back_into_use_is_fetched_by_the_window() {
+    const TABLE: usize = PAGES / 16;
+    let mut rng = Rng::with_seed(11);
+    let probe = |step| step / (8 * TABLE) % 16 * TABLE + rng.usize(..TABLE);
+    let pages = Vec::from_iter((0..24 * PAGES).map(probe));
+    let (with, without) = (run(Marb, &pages), run(MarbNoSpatial, &pages));
+    assert!(faults(with) < faults(without) / 2, "{with:?} {without:?}");
+    assert!(with.pages_in < without.pages_in * 9 / 8, "{with:?} {without:?}");
+}
+
+#[test]
+fn uniform_access_fetches_no_windows_however_few_are_far() {
+    for percent in [50, 75, 90] {
+        let [with, without] = [Marb, MarbNoSpatial].map(|name| {
+            let mut rng = Rng::with_seed(12);
+            let accesses = (0..16 * PAGES).map(|_| read(rng.usize(..PAGES)));
+            run_on(Simulator::new(PAGES * percent / 100, Sight::Faults), name, accesses)
+        });
+        assert!(with.pages_in < without.pages_in * 51 / 50, "{percent} {with:?} {without:?}");
+    }
+}
+
+#[test]
 fn a_scattered_hot_set_is_kept_and_let_go_when_it_moves() {
     let mut rng = Rng::with_seed(10);
     let (order, phase) = (shuffled(&mut rng), 24 * PAGES);
