@@ -64,6 +64,11 @@ fn with_other_allocators(cases: &Cases) {
 }
 
 #[test]
+fn a_freed_object_is_reused_while_it_is_resident() {
+    Cases::of("spare_objects.c").pass_under(|| Job::new("--local 48M"));
+}
+
+#[test]
 fn random_calls_agree_with_a_model() {
     let model = program("model.c");
     run(Command::new(&model).args(["1", "300"])).succeeded();

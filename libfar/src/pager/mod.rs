@@ -62,7 +62,7 @@ mod write_predictor;
 use std::fs::File;
 use std::sync::atomic::Ordering::Relaxed;
 
-use entry::Entry;
+use entry::{Entry, Flag};
 pub use extent::{HULL, is_in_hull, may_be_far, note_far};
 use far_policy::trace::Tap;
 use far_store::{Store, StoreError};
@@ -143,6 +143,12 @@ impl Pager {
     pub fn populated(&self, run: Run) -> Vec<Run> {
         let pages = self.table.touched(run).into_iter().flat_map(Run::pages);
         Run::coalesce(pages.filter(|&page| !self.table.peek(page).is_blank())).collect()
+    }
+
+    /// Whether some page of `run` is only in the store.
+    pub fn has_evicted(&self, run: Run) -> bool {
+        let is_evicted = |entry: Entry| entry.has(Flag::Stored) && !entry.has(Flag::Resident);
+        run.pages().any(|page| is_evicted(self.table.peek(page)))
     }
 
     /// Calls `lock_all`, and then unlocks the staging area. The kernel moves a locked page only to

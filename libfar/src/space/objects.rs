@@ -16,6 +16,10 @@ use crate::store::plaintext;
 /// Freed objects up to this size are kept mapped for reuse, as glibc's heap would keep them.
 const LARGEST_SPARE: usize = (32 << 20) / PAGE_SIZE;
 const SPARE_PAGES: usize = 2 * LARGEST_SPARE;
+/// Once there is paging they take at most one part in this many of the budget, and only until an
+/// allocation finds that none fits. A loop that frees one temporary and makes the next still saves
+/// discarding and populating it.
+const SPARE_SHARE: usize = 8;
 /// Each object that is moved costs up to two of the kernel's 65,530 mappings. So among more objects than
 /// this, those that are smaller than a block are copied.
 const MOST_MOVED: usize = 8192;
@@ -76,7 +80,17 @@ impl Space {
             (pages..=2 * pages).contains(&extent.len()) && extent.start.0.is_multiple_of(alignment)
         };
         let spare = &mut self.objects.spare;
-        let reused = spare.iter().rposition(fits).and_then(|index| spare.remove(index));
+        let mut reused = spare.iter().rposition(fits).and_then(|index| spare.remove(index));
+        if let Some(pager) = self.pager().filter(|pager| pager.is_paging()) {
+            // Dead contents are not to be read back, nor left for the evictor to write out.
+            if let Some(evicted) = reused.take_if(|it| pager.has_evicted(it.extent)) {
+                // SAFETY: a spare object is dead.
+                unsafe { self.recycle(evicted) };
+            }
+            if reused.is_none() {
+                self.keep_spare(WINDOW_PAGES);
+            }
+        }
         let object = match reused {
             Some(object) => Object { pages, ..object },
             None => Object { extent: self.extent(pages, alignment)?, pages, moved: false },
@@ -129,15 +143,24 @@ impl Space {
                 .into_iter()
                 .for_each(|it| self.advise(object.extent, it));
         }
-        // Once there is paging, dead contents that linger would be written out and read back.
-        let paging = self.pager().is_some_and(|pager| pager.is_paging());
-        let allowed = if paging { WINDOW_PAGES } else { SPARE_PAGES };
+        let allowed = match self.pager().filter(|pager| pager.is_paging()) {
+            None => SPARE_PAGES,
+            Some(pager) if pager.has_evicted(object.extent) => 0,
+            Some(pager) => {
+                (pager.budget_size().pages() / SPARE_SHARE).clamp(WINDOW_PAGES, SPARE_PAGES)
+            }
+        };
         if object.extent.len() > LARGEST_SPARE.min(allowed) || !self.make_plain(object.extent) {
             // SAFETY: the caller's.
             return unsafe { self.recycle(object) };
         }
         self.objects.spare.push_back(object);
-        while self.objects.spare.iter().map(|object| object.extent.len()).sum::<usize>() > allowed {
+        self.keep_spare(allowed);
+    }
+
+    /// Gives up the oldest spare objects until they have at most so many pages.
+    fn keep_spare(&mut self, pages: usize) {
+        while self.objects.spare.iter().map(|object| object.extent.len()).sum::<usize>() > pages {
             let oldest = self.objects.spare.pop_front().expect("the sum is positive");
             // SAFETY: a spare object is dead.
             unsafe { self.recycle(oldest) };
