@@ -40,9 +40,19 @@ CASE(they_are_had_while_there_is_room_and_split_to_be_evicted) {
   }
 }
 
-// Under far this takes a large budget. An evictor that is slow to make room costs a window its own.
+CASE(none_is_granted_while_the_budget_turns_over_fast) {
+  char *p = aligned_alloc(HUGE, BIG);
+  outgrow_the_budget();
+  CHECK(!madvise(p, BIG, MADV_HUGEPAGE));
+  p[0] = 1;
+  CHECK((resident_bytes(p, HUGE) < HUGE) == under_far());
+}
+
+// Under far this takes a large budget, and a pause in eviction. An evictor that is slow to make room
+// costs a window its own.
 CASE(they_come_while_the_process_pages) {
   outgrow_the_budget();
+  sleep(3);
   char *p = advised(2 * BIG, MADV_HUGEPAGE);
   size_t whole = 0;
   for (size_t at = 0; at < 2 * BIG; at += HUGE) {

@@ -3,6 +3,8 @@
 //! `UFFDIO_COPY` makes only small pages. So the first touch of a window that may be huge gets a huge
 //! frame of zeros from a mapping of our own, by `UFFDIO_MOVE`. The kernel splits it if it is evicted.
 
+use std::time::Duration;
+
 use far_sys::addr::{Page, PageNo, Run, WINDOW_PAGES};
 use far_sys::kernel::HugePageMode;
 use far_sys::mapping::Mapping;
@@ -14,12 +16,17 @@ use super::budget::{Budget, Room};
 use super::entry::Entry;
 use super::kernel::End;
 use super::pages::Pages;
-use super::sync::Mutex;
+use super::sync::{Instant, Mutex};
 use super::table::Claim;
 
 /// A process that pages gets them only with room for this many pages. With less, making room for one
 /// would take too much of what is in use.
 const LEAST_CAPACITY: usize = 32 * WINDOW_PAGES;
+/// A huge frame is cleared twice, by the kernel's fault and by us, and split to be evicted. So none
+/// is granted while the budget turns over in less than this time.
+const LEAST_LIFETIME: Duration = Duration::from_secs(10);
+/// A burst of eviction is forgotten after this long.
+const LONGEST_WAIT: Duration = Duration::from_secs(2);
 
 fn can_afford(budget: &Budget) -> bool {
     !budget.is_outgrown() || budget.capacity() >= LEAST_CAPACITY
@@ -29,9 +36,22 @@ fn can_afford(budget: &Budget) -> bool {
 #[derive(Default)]
 pub(super) struct HugePages {
     eligible: Mutex<RangeSet<PageNo>>,
+    /// When the evictions so far would end at the pace that `LEAST_LIFETIME` allows.
+    calm_from: Mutex<Option<Instant>>,
 }
 
 impl HugePages {
+    pub(super) fn note_evictions(&self, pages: usize, budget: &Budget) {
+        let (mut calm_from, now) = (self.calm_from.lock(), Instant::now());
+        let time = LEAST_LIFETIME.mul_f64(pages as f64 / budget.capacity().max(1) as f64);
+        let end = calm_from.map_or(now, |it| it.max(now)) + time;
+        *calm_from = Some(end.min(now + LONGEST_WAIT));
+    }
+
+    fn is_calm(&self) -> bool {
+        self.calm_from.lock().is_none_or(|it| it <= Instant::now())
+    }
+
     /// Fills the window around a blank page with one frame, if it may. The claims are on the pages
     /// that it has mapped, from the window's start.
     pub(super) fn populate(&self, pages: Pages<'_>, page: PageNo) -> Vec<Claim> {
@@ -79,6 +99,7 @@ impl Pager {
         let may_be_huge = self.recording.is_none()
             && self.kernel.can_move_in()
             && can_afford(&self.budget)
+            && self.huge_pages.is_calm()
             && match self.kernel.features.huge_pages {
                 HugePageMode::Always => asked != Some(false),
                 HugePageMode::OnAdvice => asked == Some(true),

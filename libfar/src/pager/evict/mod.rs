@@ -31,6 +31,7 @@ use write_back::Writer;
 use super::entry::{Entry, Flag};
 use super::fetch_queue::{FetchQueue, Job};
 use super::holds::Holds;
+use super::huge::HugePages;
 use super::pages::Pages;
 use super::staging::Area;
 use super::table::Claim;
@@ -53,6 +54,7 @@ pub(super) struct Evictor {
     chooser: &'static dyn Chooser,
     holds: &'static Holds,
     fetches: &'static FetchQueue,
+    huge_pages: &'static HugePages,
     mover: Mover,
     /// Whether KSM has ever been at work, and when that was last looked at.
     merging: (bool, Instant),
@@ -70,7 +72,7 @@ struct Common {
 impl Evictor {
     /// The one for the evictor's thread.
     pub(super) fn new(pager: &'static Pager) -> Result<Self, StartError> {
-        let Pager { eviction, holds, fetches, staging, .. } = pager;
+        let Pager { eviction, holds, fetches, huge_pages, staging, .. } = pager;
         let pages = pager.pages();
         let common = Box::leak(Box::new(Common {
             writer: Writer::new(pager)?,
@@ -85,6 +87,7 @@ impl Evictor {
             chooser: pager,
             holds,
             fetches,
+            huge_pages,
             mover: Mover::new(pages, staging.of_evictor()),
             merging: (pages.kernel.vm.may_be(Activity::Merging), Instant::now()),
         })
@@ -146,6 +149,7 @@ impl Evictor {
         until_resync.store(until_resync.load(Relaxed).saturating_sub(pages.len()), Relaxed);
         pages.extend(&samples);
         let tried = self.evict(pages, |entry| entry.place() == Place::Local);
+        self.huge_pages.note_evictions(tried, self.pages.budget);
         let park = Prefetch { pages: &samples, tripwires: &samples, for_writing: false };
         self.fetches.push(Job::claim(self.pages, park));
         tried > 0
