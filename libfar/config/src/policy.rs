@@ -20,7 +20,7 @@ pub enum PolicyName {
     MarbNoTemporal,
     /// `marb` without prefetch along the pointers in an array.
     MarbNoIndirect,
-    /// `marb` without prefetch of windows that are missed densely.
+    /// `marb` without prefetch of the neighbours of a miss.
     MarbNoSpatial,
     /// `marb` without regard to how soon evicted pages return.
     MarbNoRefault,

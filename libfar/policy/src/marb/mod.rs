@@ -13,10 +13,10 @@ mod history;
 mod indirect;
 mod lengths;
 mod miss_log;
+mod miss_rate;
 mod object_size;
 mod path;
 mod prefetcher;
-mod recent_victims;
 mod refault;
 mod sampler;
 mod spatial;
@@ -48,7 +48,7 @@ pub(crate) struct Parts {
     pub temporal: bool,
     /// Prefetch along the pointers in an array.
     pub indirect: bool,
-    /// Fetch the rest of a window that is missed densely.
+    /// Fetch the rest of a block along with a miss.
     pub spatial: bool,
     /// Pages that the trace shows in use are kept longer. Otherwise the order is FIFO.
     pub lru: bool,
@@ -96,7 +96,7 @@ impl Marb {
             streams: StreamTable::new(parts.nested),
             prefetcher: Prefetcher::new(parts.stride),
             forecaster: Forecaster::new(parts),
-            spatial: parts.spatial.then(Spatial::new),
+            spatial: parts.spatial.then(Spatial::default),
             evictor: Evictor::new(parts),
             eagerness: 0,
         }
@@ -141,8 +141,6 @@ impl Marb {
         if note.class.is_away() && note.used_at > 0 {
             forecaster.note_miss(access, evictor, memory);
             spatial.iter_mut().for_each(|it| it.note_miss(access.page, evictor, memory));
-        } else if let Some(spatial) = spatial {
-            spatial.note_use(access.page, memory);
         }
     }
 }
@@ -183,6 +181,6 @@ impl Policy for Marb {
             self.retire(0);
             self.evictor.choose_any(wanted, memory, victims);
         }
-        self.spatial.iter_mut().for_each(|it| it.victims.add(&victims.pages, memory.capacity()));
+        self.spatial.iter_mut().for_each(|it| it.note_victims(&victims.pages, memory));
     }
 }

@@ -182,10 +182,10 @@ fn no_predictor_is_taken_in_by_random_access() {
 }
 
 #[test]
-fn a_table_that_comes_back_into_use_is_fetched_by_the_window() {
-    const TABLE: usize = PAGES / 16;
+fn a_table_that_comes_back_into_use_is_fetched_by_the_block() {
+    const TABLE: usize = PAGES / 8;
     let mut rng = Rng::with_seed(11);
-    let probe = |step| step / (8 * TABLE) % 16 * TABLE + rng.usize(..TABLE);
+    let probe = |step| step / (8 * TABLE) % 8 * TABLE + rng.usize(..TABLE);
     let pages = Vec::from_iter((0..24 * PAGES).map(probe));
     let (with, without) = (run(Marb, &pages), run(MarbNoSpatial, &pages));
     assert!(faults(with) < faults(without) / 2, "{with:?} {without:?}");
@@ -193,7 +193,17 @@ fn a_table_that_comes_back_into_use_is_fetched_by_the_window() {
 }
 
 #[test]
-fn uniform_access_fetches_no_windows_however_few_are_far() {
+fn blocks_in_use_are_fetched_from_among_idle_ones() {
+    let mut rng = Rng::with_seed(13);
+    let blocks = Vec::from_iter((0..PAGES).filter(|&at| page(at).0 / 16 % 5 == 0));
+    let pages = Vec::from_iter((0..PAGES).map(|_| blocks[rng.usize(..blocks.len())]));
+    let (with, without) = (run(Marb, &pages), run(MarbNoSpatial, &pages));
+    assert!(faults(with) < faults(without) / 2, "{with:?} {without:?}");
+    assert!(with.quality().accuracy > 0.9, "{with:?}");
+}
+
+#[test]
+fn uniform_access_fetches_no_blocks_however_few_are_far() {
     for percent in [50, 75, 90] {
         let [with, without] = [Marb, MarbNoSpatial].map(|name| {
             let mut rng = Rng::with_seed(12);
