@@ -208,3 +208,26 @@ CASE(readers_see_a_mapping_replaced_by_mremap_in_one_step) {
   CHECK(!pthread_join(reader, NULL));
   for (size_t at = 0; at < BIG; at += PAGE) CHECK(table[at] == 11);
 }
+
+static size_t count_mappings(void) {
+  size_t lines = 0;
+  FILE *maps = fopen("/proc/self/maps", "r");
+  for (int c; (c = fgetc(maps)) != EOF;) lines += c == '\n';
+  fclose(maps);
+  return lines;
+}
+
+// Ruby grows its heap so. With gaps, a gigabyte of it would use up the kernel's 65,530 mappings.
+CASE(small_mappings_that_are_trimmed_to_align_leave_no_gaps) {
+  enum { PIECE = 4 * PAGE, PIECES = 2 * BIG / PIECE };
+  static char *pieces[PIECES];
+  size_t before = count_mappings();
+  for (int i = 0; i < PIECES; i++) {
+    char *p = mmap(NULL, 2 * PIECE, RW, ANON, -1, 0);
+    size_t head = PIECE - (size_t)p % PIECE;
+    CHECK(!munmap(p, head) && (head == PIECE || !munmap(p + head + PIECE, PIECE - head)));
+    fill(pieces[i] = p + head, 0, PIECE, i + 1);
+  }
+  CHECK(count_mappings() < before + PIECES / 8);
+  for (int i = 0; i < PIECES; i++) CHECK(holds(pieces[i], 0, PIECE, i + 1));
+}

@@ -57,6 +57,13 @@ fn only_memory_that_is_filling_is_populated_ahead() {
 }
 
 #[test]
+fn a_heap_of_small_mappings_takes_one_fault_for_each() {
+    let case = "small_mappings_that_are_trimmed_to_align_leave_no_gaps";
+    let outcome = Job::new("--local 256M").run(program("mappings.c"), &[case]).succeeded();
+    assert!((1..=2048).contains(&outcome.stat("first_touch_faults")), "{outcome:?}");
+}
+
+#[test]
 fn a_program_that_fits_is_never_paged() {
     let outcome = load("--local 66M", &["scan", "64"]);
     for counter in ["pages_out", "pages_in", "remote_faults", "sample_faults", "write_faults"] {

@@ -24,6 +24,7 @@ use super::entry::{Entry, Flag};
 use super::fetch_queue::FetchQueue;
 use super::huge::HugePages;
 use super::kernel::STALE;
+use super::newest_mapping::NewestMapping;
 use super::pages::Pages;
 use super::parking::ParkingLot;
 use super::staging::Staging;
@@ -44,6 +45,7 @@ pub(super) struct FaultServer {
     fetches: &'static FetchQueue,
     zeros: &'static [Page],
     huge_pages: &'static HugePages,
+    newest_mapping: &'static NewestMapping,
     longest_run: usize,
     tap: &'static Tap,
     trace_waiting: &'static EventCount,
@@ -64,6 +66,7 @@ impl FaultServer {
             fetches: &pager.fetches,
             zeros: &pager.zeros,
             huge_pages: &pager.huge_pages,
+            newest_mapping: &pager.newest_mapping,
             longest_run: pager.longest_run,
             tap: &pager.tap,
             trace_waiting: &pager.trace_waiting,

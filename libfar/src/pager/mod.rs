@@ -35,6 +35,7 @@ mod kernel;
 mod lines;
 mod monitor;
 mod move_pause;
+mod newest_mapping;
 mod pages;
 mod parking;
 mod populate;
@@ -99,6 +100,7 @@ pub struct Pager {
     holds: holds::Holds,
     zeros: Mapping<Page>,
     huge_pages: huge::HugePages,
+    newest_mapping: newest_mapping::NewestMapping,
     longest_run: usize,
 
     tap: Tap,

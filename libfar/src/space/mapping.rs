@@ -5,6 +5,7 @@ use far_sys::raw::{forward, syscall};
 use nix::errno::Errno;
 
 use super::areas::Area;
+use super::vacancies::Vacancies;
 use super::{Space, region};
 use crate::pager::{RangeLock, note_shared};
 
@@ -134,12 +135,17 @@ impl Space {
     }
 
     fn vacancy(&mut self, pages: usize) -> Option<Run> {
-        let alignment = if pages >= WINDOW_PAGES { WINDOW_PAGES } else { 1 };
+        // Small ones go downwards as the kernel's do. Runtimes that trim each to align it count on
+        // that to leave no gaps.
+        let take = |vacancies: &mut Vacancies| match pages < WINDOW_PAGES {
+            true => vacancies.take_last(pages),
+            false => vacancies.take(pages, WINDOW_PAGES),
+        };
         let zone = &mut self.mappings;
-        zone.vacancies.take(pages, alignment).or_else(|| {
+        take(&mut zone.vacancies).or_else(|| {
             let blocks = zone.next_blocks(pages.min(region::REGION.len()))?;
             zone.vacancies.add(blocks);
-            zone.vacancies.take(pages, alignment)
+            take(&mut zone.vacancies)
         })
     }
 
@@ -166,6 +172,7 @@ impl Space {
             })
         }?;
         self.vacate(lock.as_ref(), run);
+        self.pager().inspect(|pager| pager.note_unmapped(run));
         Ok(0)
     }
 

@@ -167,6 +167,7 @@ impl Space {
         let wanted = RESERVE_PAGES.start() + (self.areas.far_pages() + run.len()) / 128;
         let _ = zones::keep_in_reserve(wanted.min(*RESERVE_PAGES.end()));
         pager.register(run)?;
+        pager.note_mapped(run);
         self.areas.set(run, Some(Area { far: true, ..area }));
         Ok(())
     }

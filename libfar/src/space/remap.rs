@@ -148,7 +148,9 @@ impl Space {
         if has_grown.is_ok() {
             self.catch_up();
             note_far(new);
-            self.occupy(Run { start: old.end, ..new }, Some(area));
+            let growth = Run { start: old.end, ..new };
+            self.occupy(growth, Some(area));
+            self.pager().inspect(|pager| pager.note_mapped(growth));
         }
         has_grown.is_ok()
     }

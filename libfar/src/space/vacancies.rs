@@ -69,6 +69,14 @@ impl Vacancies {
         self.remove(run);
         Some(run)
     }
+
+    /// The last `pages` pages of the best fit.
+    pub(super) fn take_last(&mut self, pages: usize) -> Option<Run> {
+        let &(length, start) = self.by_length.range((pages, PageNo(0))..).next()?;
+        let run = Run::new(start + (length - pages), pages);
+        self.remove(run);
+        Some(run)
+    }
 }
 
 #[cfg(test)]
@@ -82,7 +90,7 @@ mod tests {
             let (mut vacancies, mut free) = (Vacancies::new(), [false; 128]);
             for _ in 0..200 {
                 let run = Run::new(PageNo(rng.usize(..100)), rng.usize(1..20));
-                let (run, now_free) = match rng.u8(..4) {
+                let (run, now_free) = match rng.u8(..5) {
                     0 => (vacancies.remove(run), (run, false)).1,
                     1 => {
                         let Some(taken) = vacancies.take(run.len(), 4) else { continue };
@@ -90,6 +98,11 @@ mod tests {
                             taken.start.0.is_multiple_of(4)
                                 && taken.pages().all(|page| free[page.0])
                         );
+                        (taken, false)
+                    }
+                    2 => {
+                        let Some(taken) = vacancies.take_last(run.len()) else { continue };
+                        assert!(!free[taken.end.0] && taken.pages().all(|page| free[page.0]));
                         (taken, false)
                     }
                     _ => (vacancies.add(run), (run, true)).1,

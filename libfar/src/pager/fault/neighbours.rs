@@ -10,6 +10,8 @@ const SURROUNDINGS: isize = 64;
 /// so many have been touched. A fault costs as much as populating a dozen pages, so at about that
 /// density the two are even. A sweep that skips pages has touched none on one side.
 const TOUCHED: usize = 6;
+/// A new mapping of up to this many pages is populated whole if it adjoins a page that was touched.
+const SMALL_MAPPING: usize = 16;
 
 impl FaultServer {
     /// The run to make writable. A sweep that has dirtied many pages will dirty the next ones too.
@@ -25,13 +27,21 @@ impl FaultServer {
             let side = (1..=SURROUNDINGS).map(|step| page.offset(direction * step));
             side.filter(|&page| is_touched(self.pages.table.peek(page))).nth(TOUCHED - 1).is_some()
         };
+        let mapping = self.newest_mapping.around(page).unwrap_or(Run::ALL);
+        let bounds = mapping.intersect(page.window().pages());
+        let adjoining = [mapping.start.offset(-1), mapping.end].into_iter();
+        if mapping.len() <= SMALL_MAPPING.min(self.longest_run)
+            && adjoining.map(|page| self.pages.table.peek(page)).any(is_touched)
+        {
+            return bounds;
+        }
         let (direction, behind) = self.momentum(page, is_touched);
         let half = self.longest_run / 2;
         let run = match behind < half && is_filling(-direction) && is_filling(direction) {
             true => Run { start: page.offset(1 - half as isize), end: page + half },
             false => ahead(page, direction, behind),
         };
-        run.intersect(page.window().pages())
+        run.intersect(bounds)
     }
 
     /// The direction in which the program seems to be sweeping, and how many pages it has left
