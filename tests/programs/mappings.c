@@ -217,6 +217,13 @@ static size_t count_mappings(void) {
   return lines;
 }
 
+CASE(other_mappings_go_upwards_under_far) {
+  char *pieces[64];
+  for (int i = 0; i < 64; i++) fill(pieces[i] = mmap(NULL, MIB, RW, ANON, -1, 0), 0, MIB, i + 1);
+  for (int i = 0; i < 64; i++) CHECK(holds(pieces[i], 0, MIB, i + 1));
+  CHECK(!under_far() || pieces[41] == pieces[40] + MIB);
+}
+
 // Ruby grows its heap so. With gaps, a gigabyte of it would use up the kernel's 65,530 mappings.
 CASE(small_mappings_that_are_trimmed_to_align_leave_no_gaps) {
   enum { PIECE = 4 * PAGE, PIECES = 2 * BIG / PIECE };

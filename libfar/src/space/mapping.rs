@@ -1,12 +1,11 @@
 //! `mmap`, `munmap`, `shmat` and `brk`.
 
-use far_sys::addr::{PAGE_SIZE, PageNo, Run, WINDOW_PAGES};
+use far_sys::addr::{PAGE_SIZE, PageNo, Run};
 use far_sys::raw::{forward, syscall};
 use nix::errno::Errno;
 
+use super::Space;
 use super::areas::Area;
-use super::vacancies::Vacancies;
-use super::{Space, region};
 use crate::pager::{RangeLock, note_shared};
 
 /// Memory that is asked for with one of these has a purpose that paging would defeat.
@@ -120,33 +119,18 @@ impl Space {
         let request = MapRequest { flags, ..request };
         if flags & PLACED == 0
             && !self.address_hints.honour(request.address, request.bytes)
-            && let Some(run) = self.vacancy(request.bytes.div_ceil(PAGE_SIZE))
+            && let Some(run) = self.placement.place(request.bytes.div_ceil(PAGE_SIZE))
         {
             let flags = flags | libc::MAP_FIXED_NOREPLACE;
             // SAFETY: it replaces nothing.
             match unsafe { MapRequest { address: run.address(), flags, ..request }.issue() } {
                 Ok(address) => return Ok(address),
                 Err(Errno::EEXIST) => {}
-                Err(_) => self.mappings.vacancies.add(run),
+                Err(_) => self.placement.vacate(run),
             }
         }
         // SAFETY: the caller's.
         unsafe { request.issue() }
-    }
-
-    fn vacancy(&mut self, pages: usize) -> Option<Run> {
-        // Small ones go downwards as the kernel's do. Runtimes that trim each to align it count on
-        // that to leave no gaps.
-        let take = |vacancies: &mut Vacancies| match pages < WINDOW_PAGES {
-            true => vacancies.take_last(pages),
-            false => vacancies.take(pages, WINDOW_PAGES),
-        };
-        let zone = &mut self.mappings;
-        take(&mut zone.vacancies).or_else(|| {
-            let blocks = zone.next_blocks(pages.min(region::REGION.len()))?;
-            zone.vacancies.add(blocks);
-            take(&mut zone.vacancies)
-        })
     }
 
     /// The kernel has unmapped `run`, which was range-locked if any of it was far.
@@ -155,7 +139,7 @@ impl Space {
             self.areas.far_within(run).into_iter().for_each(|part| lock.forget(part));
         }
         self.areas.set(run, None);
-        self.mappings.vacancies.add(run.intersect(self.mappings.extent));
+        self.placement.vacate(run);
     }
 
     /// `munmap`.

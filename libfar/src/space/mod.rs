@@ -14,6 +14,7 @@ mod fork;
 mod locking;
 mod mapping;
 mod objects;
+mod placement;
 pub mod region;
 mod remap;
 mod seccomp;
@@ -49,7 +50,7 @@ pub struct Space {
     process: u32,
     state: State,
     areas: Areas,
-    mappings: Zone,
+    placement: placement::Placement,
     address_hints: address_hints::AddressHints,
     arenas: Zone,
     objects: objects::Objects,
@@ -86,7 +87,7 @@ impl Space {
             process: raw::process_id(),
             state: State::Dormant,
             areas: Areas::default(),
-            mappings: Zone::new(region::MAPPINGS),
+            placement: placement::Placement::new(),
             address_hints: Default::default(),
             arenas: Zone::new(region::SMALL_OBJECTS),
             objects: objects::Objects::new(),
@@ -175,7 +176,7 @@ impl Space {
     /// The kernel has mapped something at `run`.
     fn occupy(&mut self, run: Run, area: Option<Area>) {
         shadow::yield_to(run);
-        self.mappings.vacancies.remove(run);
+        self.placement.zone.vacancies.remove(run);
         self.areas.set(run, area);
     }
 
