@@ -253,6 +253,7 @@ impl FaultServer {
         let (pages, page) = (self.pages, self.claims[0].page);
         pages.stats.add(Counter::WriteFaults, 1);
         self.predictor.note_write(page);
+        pages.write_credit.note_write_fault();
         self.tap.record(self.claims[..1].iter().map(|claim| claim.frame), thread, true);
         match pages.kernel.unprotect(self.sort_claims()) {
             Ok(()) => {}

@@ -41,7 +41,9 @@ impl Job {
         claims.extend(parked);
         let has_long_runs = runs * SHORTEST_RECYCLED_RUN <= claims.len();
         // Only a writable page can go into a recycled frame, and that is worth the check.
-        let writable = order.for_writing || has_long_runs && pages.can_check_later(&claims);
+        let writable = order.for_writing
+            || pages.can_check_later(&claims)
+                && (has_long_runs || pages.write_credit.spend(mapped));
         let recyclable = if writable && has_long_runs { mapped } else { 0 };
         Self { claims, mapped, writable, recyclable }
     }

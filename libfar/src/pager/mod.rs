@@ -112,6 +112,7 @@ pub struct Pager {
     staging: staging::Staging,
     eviction: evict::Requests,
     move_pause: move_pause::MovePause,
+    write_credit: write_predictor::WriteCredit,
     mailbox: control::Mailbox,
     control_wanted: &'static EventCount,
     stats: &'static Stats,
@@ -167,8 +168,9 @@ impl Pager {
     }
 
     fn pages(&self) -> Pages<'_> {
-        let Self { table, swap, kernel, budget, move_pause, arrivals, stats, .. } = self;
-        Pages { table, swap, kernel, budget, move_pause, arrivals, stats }
+        let Self { table, swap, kernel, budget, move_pause, write_credit, arrivals, stats, .. } =
+            self;
+        Pages { table, swap, kernel, budget, move_pause, write_credit, arrivals, stats }
     }
 
     fn claim(&self, page: PageNo, suitable: impl Fn(Entry) -> bool) -> Option<Claim> {

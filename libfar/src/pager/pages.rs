@@ -11,6 +11,7 @@ use super::move_pause::MovePause;
 use super::swap::SwapSpace;
 use super::table::{Claim, PageTable, Refusal};
 use super::thrashing::Arrivals;
+use super::write_predictor::WriteCredit;
 use crate::stats::Stats;
 
 /// The records that must agree whenever a page comes or goes, and the kernel that moves it.
@@ -21,6 +22,7 @@ pub(super) struct Pages<'a> {
     pub kernel: &'a Kernel,
     pub budget: &'a Budget,
     pub move_pause: &'a MovePause,
+    pub write_credit: &'a WriteCredit,
     pub arrivals: &'a Arrivals,
     pub stats: &'a Stats,
 }

@@ -183,6 +183,7 @@ pub(super) fn assemble(
         holds: Holds::new()?,
         zeros: Mapping::private(LONGEST_RUN)?,
         huge_pages: Default::default(),
+        write_credit: Default::default(),
         newest_mapping: Default::default(),
         longest_run,
         tap,
