@@ -117,6 +117,20 @@ CASE(a_dirty_page_vanishes) {
   CHECK(holds(p, 0, PAGE, 0));
 }
 
+static void fill_in_order(bool downwards) {
+  size_t size = 8 * BIG;
+  char *p = malloc(size);
+  for (size_t done = 0; done < size; done += PAGE) {
+    size_t at = downwards ? size - PAGE - done : done;
+    CHECK(holds(p, at, at + PAGE, 0));
+    fill(p, at, at + PAGE, 1);
+  }
+  CHECK(holds(p, 0, size, 1));
+}
+
+CASE(memory_fills_upwards) { fill_in_order(false); }
+CASE(memory_fills_downwards) { fill_in_order(true); }
+
 CASE(a_table_fills_at_random) {
   char *p = calloc(1, 4 * BIG);
   CHECK(!madvise(p, 4 * BIG, MADV_NOHUGEPAGE));

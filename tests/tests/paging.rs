@@ -57,6 +57,14 @@ fn only_memory_that_is_filling_is_populated_ahead() {
 }
 
 #[test]
+fn a_fill_in_either_direction_faults_once_a_mebibyte() {
+    for case in ["memory_fills_upwards", "memory_fills_downwards"] {
+        let outcome = probe("--local 32M", case).paged();
+        assert!(outcome.stat("first_touch_faults") < 128 * 3 / 2, "{case} {outcome:?}");
+    }
+}
+
+#[test]
 fn a_heap_of_small_mappings_takes_one_fault_for_each() {
     let case = "small_mappings_that_are_trimmed_to_align_leave_no_gaps";
     let outcome = Job::new("--local 256M").run(program("mappings.c"), &[case]).succeeded();

@@ -260,6 +260,12 @@ impl Budget {
         self.reserve(pages.min(self.limit() / 2), pages, self.headroom() / 16, give_up)
     }
 
+    /// Whether so many more pages would fit without any eviction.
+    pub(super) fn has_room_for(&self, pages: usize) -> bool {
+        self.reach_for(pages);
+        self.used.load(SeqCst) + pages <= self.limit()
+    }
+
     /// Room for all of so many pages, or none. While the program fits, it must leave room for as many
     /// again. Once it pages, the evictor must make it soon.
     pub(super) fn whole_room(&self, pages: usize) -> Option<Room<'_>> {
@@ -267,9 +273,7 @@ impl Budget {
             let since = Instant::now();
             self.room_for_prefetch(pages, || since.elapsed() >= SOON)
         } else {
-            self.reach_for(2 * pages);
-            let has_room = self.used.load(SeqCst) + 2 * pages <= self.limit();
-            has_room.then(|| self.reserve(0, pages, 0, || true))?
+            self.has_room_for(2 * pages).then(|| self.reserve(0, pages, 0, || true))?
         };
         (room.pages == pages).then_some(room)
     }

@@ -1,5 +1,6 @@
 //! Serves one fault. It leaves every decision about the store to the policy.
 
+mod ahead;
 mod evictor;
 mod load;
 mod neighbours;
@@ -211,7 +212,9 @@ impl FaultServer {
     /// Another thread is moving the page, and will do the waking.
     fn wait_behind(&mut self, fault: Fault, entry: Entry) {
         self.pages.move_pause.note_wait(fault.page);
-        if entry.has(Flag::Stored) && !entry.has(Flag::Resident) && !entry.has(Flag::Parked) {
+        if entry.is_blank() {
+            self.fetches.note_wait(fault.page);
+        } else if !entry.has(Flag::Resident) && !entry.has(Flag::Parked) {
             self.fetches.note_wait(fault.page);
             self.pages.stats.add(Counter::RemoteFaults, 1);
             self.tap.record(
@@ -280,9 +283,10 @@ impl FaultServer {
         }
         let Some(at) = entry.swap_addr() else {
             pages.stats.add(Counter::FirstTouchFaults, 1);
+            let urgent = self.populate_ahead(fault);
             let zeros = &self.zeros[..self.sort_claims().len()];
             pages.install(&mut self.claims, zeros, true, room);
-            return Ok(false);
+            return Ok(urgent);
         };
         Err(at)
     }

@@ -1,5 +1,5 @@
-//! Carries out prefetches. The first fetcher takes every job that it can, and the others join in
-//! while the program waits for it.
+//! Carries out prefetches, and populates blank pages ahead of their use. The first fetcher takes every
+//! job that it can, and the others join in while the program waits for it.
 
 use std::collections::VecDeque;
 use std::slice::{from_mut, from_ref};
@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use far_config::Bytes;
 use far_store::{Channel, Completion, Lane, Request, StoreError};
-use far_sys::addr::Run;
+use far_sys::addr::{Page, Run};
 
 use super::Pager;
 use super::budget::Room;
@@ -43,6 +43,7 @@ pub(super) struct Fetcher {
     spare: SpareFrames<'static>,
     channel: Box<dyn Channel>,
     cells: &'static Mutex<CellAllocator>,
+    zeros: &'static [Page],
     evictor: Evictor,
 }
 
@@ -55,7 +56,7 @@ impl Fetcher {
             let channel = pager.store.channel(Lane::Background)?;
             let role = if index == 0 { Role::First } else { Role::Helper };
             let (spare, evictor) = (SpareFrames::new(pages, area.run()), evictor.with_area(area));
-            Ok(Self { pages, queue, role, spare, channel, cells, evictor })
+            Ok(Self { pages, queue, role, spare, channel, cells, zeros: &pager.zeros, evictor })
         };
         pager.staging.of_fetchers().iter().enumerate().map(new).collect()
     }
@@ -69,6 +70,10 @@ impl Fetcher {
             while sent.len() < in_flight {
                 let next = if sent.is_empty() { Some(self.await_job()) } else { queue.pop() };
                 let Some(job) = next else { break };
+                if job.is_blank() {
+                    self.populate(job);
+                    continue;
+                }
                 let loads = job.loads();
                 self.channel.submit(&loads);
                 sent.push_back((job, loads, Instant::now()));
@@ -101,6 +106,27 @@ impl Fetcher {
             self.spare.top_up(wanted, |frames| self.evictor.recycle_into(lacking, frames));
         }
         wanted
+    }
+
+    /// Maps zeros at blank pages.
+    fn populate(&mut self, mut job: Job) {
+        let wanted = self.gather_frames(&job);
+        let mut frames = self.spare.take(wanted);
+        let recycled = frames.count();
+        let mut room = await_room(self.pages, job.len() - recycled);
+        Page::bytes_mut(frames.contents()).fill(0);
+        frames.install(
+            Vec::from_iter((recycled > 0).then_some(0..recycled)),
+            &mut job.claims,
+            &mut room,
+        );
+        for run in job.claims[recycled..].chunks_mut(self.zeros.len()) {
+            if room.pages() >= run.len() {
+                self.pages.install(run, &self.zeros[..run.len()], true, &mut room);
+            }
+        }
+        drop(room);
+        self.pages.release(job.claims);
     }
 
     /// Pages that cannot be loaded or placed stay far. A fault on one will say why.

@@ -9,7 +9,7 @@ use far_policy::{Place, Prefetch};
 use far_store::Request;
 use far_sys::addr::{PageNo, Run};
 
-use super::entry::Flag;
+use super::entry::{Entry, Flag};
 use super::pages::Pages;
 use super::sync::{EventCount, Instant, Mutex};
 use super::table::{Claim, PageTable};
@@ -17,7 +17,7 @@ use super::table::{Claim, PageTable};
 /// A shorter run saves less by being recycled than its shootdown costs.
 const SHORTEST_RECYCLED_RUN: usize = 5;
 
-/// Claimed far pages.
+/// Claimed pages, all far or all blank.
 pub(super) struct Job {
     /// Those to be mapped, and then those to be parked, each in ascending order.
     pub claims: Vec<Claim>,
@@ -46,6 +46,16 @@ impl Job {
                 && (has_long_runs || pages.write_credit.spend(mapped));
         let recyclable = if writable && has_long_runs { mapped } else { 0 };
         Self { claims, mapped, writable, recyclable }
+    }
+
+    /// Claims the blank pages that `run` begins with.
+    pub(super) fn claim_blank(pages: Pages<'_>, run: Run) -> Self {
+        let claims = Vec::from_iter(run.pages().map_while(|it| pages.claim(it, Entry::is_blank)));
+        Self { mapped: claims.len(), writable: true, recyclable: claims.len(), claims }
+    }
+
+    pub(super) fn is_blank(&self) -> bool {
+        self.claims.iter().all(|claim| claim.entry.is_blank())
     }
 
     pub(super) fn len(&self) -> usize {
@@ -82,8 +92,17 @@ impl FetchQueue {
     }
 
     pub(super) fn push(&self, job: Job) {
+        self.add(job, VecDeque::push_back);
+    }
+
+    /// For a job that need not wait for the store.
+    pub(super) fn push_first(&self, job: Job) {
+        self.add(job, VecDeque::push_front);
+    }
+
+    fn add(&self, job: Job, push: fn(&mut VecDeque<Job>, Job)) {
         if job.len() > 0 {
-            self.jobs.lock().push_back(job);
+            push(&mut self.jobs.lock(), job);
             self.wakeup.notify();
             if self.table.peek(PageNo(self.awaited.load(Relaxed))).has(Flag::Waited) {
                 self.help_wanted.notify();

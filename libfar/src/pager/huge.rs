@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use far_sys::addr::{Page, PageNo, Run, WINDOW_PAGES};
+use far_sys::addr::{Page, PageNo, Run, WINDOW_PAGES, WindowNo};
 use far_sys::kernel::HugePageMode;
 use far_sys::mapping::Mapping;
 use far_sys::mm::{self, Hint};
@@ -48,6 +48,11 @@ impl HugePages {
         *calm_from = Some(end.min(now + LONGEST_WAIT));
     }
 
+    pub(super) fn is_eligible(&self, window: WindowNo) -> bool {
+        let Run { start, end } = window.pages();
+        self.eligible.lock().gaps(&(start..end)).next().is_none()
+    }
+
     fn is_calm(&self) -> bool {
         self.calm_from.lock().is_none_or(|it| it <= Instant::now())
     }
@@ -56,12 +61,10 @@ impl HugePages {
     /// that it has mapped, from the window's start.
     pub(super) fn populate(&self, pages: Pages<'_>, page: PageNo) -> Vec<Claim> {
         let window = page.window().pages();
-        let is_eligible =
-            || self.eligible.lock().gaps(&(window.start..window.end)).next().is_none();
         let is_blank = |page| pages.table.peek(page).is_blank();
         // The ends settle most cases.
         let mut all = [window.start, window.end.offset(-1)].into_iter().chain(window.pages());
-        if !can_afford(pages.budget) || !is_eligible() || !all.all(is_blank) {
+        if !can_afford(pages.budget) || !self.is_eligible(page.window()) || !all.all(is_blank) {
             return Vec::new();
         }
         let Some(mut room) = pages.budget.whole_room(WINDOW_PAGES) else { return Vec::new() };

@@ -29,7 +29,7 @@ impl NewestMapping {
 }
 
 impl Pager {
-    /// The program has made a far mapping, or lengthened one by `run`.
+    /// The program has made a far mapping or a large object, or lengthened a mapping by `run`.
     pub fn note_mapped(&self, run: Run) {
         self.newest_mapping.start.store(run.start.0, Relaxed);
         self.newest_mapping.end.store(run.end.0, Relaxed);

@@ -96,6 +96,7 @@ impl Space {
             None => Object { extent: self.extent(pages, alignment)?, pages, moved: false },
         };
         self.objects.live.insert(object.extent.start, object);
+        self.pager().inspect(|pager| pager.note_mapped(object.extent));
         Some(Allocation { address: object.extent.address(), zeroed: reused.is_none() })
     }
 
