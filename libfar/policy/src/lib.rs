@@ -84,7 +84,7 @@ pub trait Memory {
     fn capacity(&self) -> usize;
     /// Where `page` is now.
     fn place(&self, page: PageNo) -> Place;
-    /// The words of a local page, if they can be had without a fault. They may be changing.
+    /// The words of a local or parked page, if they can be had without a fault. They may be changing.
     fn read(&self, _page: PageNo) -> Option<Vec<u64>> {
         None
     }

@@ -70,6 +70,16 @@ struct Live<'a> {
     started: Instant,
 }
 
+impl Live<'_> {
+    fn read_parked(&self, page: PageNo, into: &mut [u8]) -> bool {
+        let claim = self.pager.claim(page, |entry| entry.place() == Place::Parked);
+        let copy = claim.as_ref().and_then(|claim| self.pager.lot.copy_of(claim));
+        let is_read = copy.map(|copy| into.copy_from_slice(&copy.0)).is_some();
+        self.pager.pages().release(claim);
+        is_read
+    }
+}
+
 impl Memory for Live<'_> {
     fn capacity(&self) -> usize {
         self.pager.budget.capacity()
@@ -81,8 +91,11 @@ impl Memory for Live<'_> {
 
     fn read(&self, page: PageNo) -> Option<Vec<u64>> {
         let mut words = vec![[0; 8]; PAGE_SIZE / 8];
-        let is_read = self.place(page) == Place::Local
-            && self.pager.kernel.vm.peek(page, words.as_flattened_mut());
+        let is_read = match self.place(page) {
+            Place::Local => self.pager.kernel.vm.peek(page, words.as_flattened_mut()),
+            Place::Parked => self.read_parked(page, words.as_flattened_mut()),
+            _ => false,
+        };
         is_read.then(|| words.into_iter().map(u64::from_ne_bytes).collect())
     }
 

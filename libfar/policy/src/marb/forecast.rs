@@ -33,8 +33,10 @@ const LEAST_WRITES: f64 = 0.1;
 /// Until it has passed this many entries, a list is read no further than prefetching needs.
 const PROOF: usize = 4096;
 /// After that it is read as far ahead as it has come, up to this many entries for each page that fits
-/// in RAM. In a random order over twice as many pages, that halves the fetches.
-const LOOKAHEAD: usize = 2;
+/// in RAM. In a random order over twice as many pages, Belady's rule needs 3.4.
+const LOOKAHEAD: usize = 4;
+/// It grows by at most this many at once, since the evictor finds out only later that it is too long.
+const GROWTH: usize = 2048;
 
 /// Yields a list's entries, as far as they can be known just now.
 pub(super) trait Next: FnMut(&Evictor, &dyn Memory) -> Option<Guess> {}
@@ -185,7 +187,10 @@ impl Forecast {
         memory: &dyn Memory,
         mut next: impl Next,
     ) {
-        let most = self.head.min(LOOKAHEAD * memory.capacity());
+        if evictor.is_short_of_victims() {
+            return;
+        }
+        let most = self.head.min(LOOKAHEAD * memory.capacity()).min(self.pending.len() + GROWTH);
         while self.pending.len() < most && self.extend(evictor, memory, &mut next) {}
     }
 

@@ -178,6 +178,11 @@ impl Policy for Marb {
         if victims.pages.is_empty() {
             let Self { streams, prefetcher, evictor, .. } = self;
             streams.expire(u64::MAX, |flow| prefetcher.abandon(flow, evictor));
+            streams.retire(evictor.history.clock(), |flow| prefetcher.abandon(flow, evictor));
+            evictor.choose_any(wanted, memory, victims);
+        }
+        // Forecasts go last, since one takes thousands of pages to read far ahead again.
+        if victims.pages.is_empty() {
             self.retire(0);
             self.evictor.choose_any(wanted, memory, victims);
         }

@@ -154,7 +154,7 @@ fn pointers_in_a_swept_array_are_followed_if_the_program_does() {
     assert!(faults(with) < faults(without) / 2, "{with:?} {without:?}");
     assert!(with.quality().accuracy > 0.9, "{with:?}");
     assert!(
-        with.pages_in < without.pages_in * 7 / 8,
+        with.pages_in < without.pages_in * 3 / 4,
         "it keeps what it will need: {with:?} {without:?}"
     );
     assert!(sweep(Marb, false).prefetched < 2 * ARRAY as u64);

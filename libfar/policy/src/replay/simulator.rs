@@ -185,7 +185,10 @@ impl Memory for Simulator {
     }
 
     fn read(&self, page: PageNo) -> Option<Vec<u64>> {
-        self.contents.get(&page).filter(|_| self.place(page) == Place::Local).cloned()
+        self.contents
+            .get(&page)
+            .filter(|_| matches!(self.place(page), Place::Local | Place::Parked))
+            .cloned()
     }
 
     fn now(&self) -> Duration {

@@ -19,12 +19,20 @@ use crate::Memory;
 /// round is read off the low bits of the window's number.
 const THINNINGS: usize = 16;
 
+/// Forecasts read on until they name this share of the random pages. The rest are then needed last,
+/// and are still dense enough for the clock hand to find.
+const MOST_FORESEEN: f64 = 0.85;
+/// That share is judged over about this many pages.
+const FORESEEN_SPAN: f64 = 2048.0;
+
 pub(super) struct Evictor {
     pub history: History,
     /// Counts the pages that were prefetched.
     pub prefetches: u64,
     /// How many entries of forecasts name each page. Sparing those comes close to Belady's rule.
     next_uses: PageMap<u8>,
+    /// The share of the random pages that the clock hand has lately spared for that.
+    foreseen_share: f64,
     parts: Parts,
     /// The windows with passed pages, those written for the first time in rounds of thinning, and
     /// those with other kept pages.
@@ -56,6 +64,7 @@ impl Evictor {
             history: History::new(),
             prefetches: 0,
             next_uses: PageMap::default(),
+            foreseen_share: 0.0,
             parts,
             streamed,
             replayed,
@@ -179,8 +188,16 @@ impl Evictor {
         self.next_uses.set(id, self.next_uses.get(id).saturating_sub(1));
     }
 
-    fn has_next_use(&self, page: PageNo) -> bool {
-        self.history.id(page).is_some_and(|id| self.next_uses.get(id) > 0)
+    /// Whether forecasts name so many of the local pages that they should look no further ahead.
+    pub(super) fn is_short_of_victims(&self) -> bool {
+        self.foreseen_share > MOST_FORESEEN
+    }
+
+    /// Whether a forecast has yet to reach a random page that the clock hand has come to.
+    fn is_foreseen(&mut self, page: PageNo) -> bool {
+        let is_foreseen = self.history.id(page).is_some_and(|id| self.next_uses.get(id) > 0);
+        self.foreseen_share += (f64::from(is_foreseen) - self.foreseen_share) / FORESEEN_SPAN;
+        is_foreseen
     }
 
     /// Whether `page` was prefetched and never reached. If so it may now leave like any other.

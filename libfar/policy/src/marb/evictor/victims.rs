@@ -146,9 +146,9 @@ impl Evictor {
             if note.class != class {
                 continue;
             }
+            let is_foreseen = class == Class::Random && self.is_foreseen(page);
             match memory.place(page) {
-                Place::Local if note.used_at > cutoff => {}
-                Place::Local if class == Class::Random && self.has_next_use(page) => {}
+                Place::Local if note.used_at > cutoff || is_foreseen => {}
                 Place::Local if note.credit > 0 => note.credit -= 1,
                 Place::Local
                     if class == Class::Random && self.spares(page, note, force, memory) => {}
