@@ -7,6 +7,7 @@ use far_sys::addr::PageNo;
 
 use super::Parts;
 use super::accuracy::Accuracy;
+use super::array_search::ArraySearch;
 use super::evictor::Evictor;
 use super::forecast::{Forecast, TRIPWIRES};
 use super::indirect::{Indirect, Sweep};
@@ -37,13 +38,14 @@ pub(super) struct Forecaster {
     parts: Parts,
     temporal: Temporal,
     indirect: Indirect,
+    search: ArraySearch,
     threads: BTreeMap<u8, Thread>,
 }
 
 impl Forecaster {
     pub(super) fn new(parts: Parts) -> Self {
         let (temporal, indirect) = (Temporal::new(), Indirect::new());
-        Self { parts, temporal, indirect, threads: BTreeMap::new() }
+        Self { parts, temporal, indirect, search: ArraySearch::default(), threads: BTreeMap::new() }
     }
 
     /// Returns whether the access was foreseen, in which case nothing is left to do about it.
@@ -117,7 +119,14 @@ impl Forecaster {
             (None, Some(logged)) => Some(Source::Log(logged.next())),
             (Some(_), None) => None,
             (None, None) => candidate
-                .and_then(|(sweep, _)| self.indirect.locate(sweep, &thread.misses, memory))
+                .and_then(|(sweep, _)| self.indirect.try_stream(sweep, &thread.misses, memory))
+                .or_else(|| {
+                    let look = || self.search.look(&self.temporal.log, &evictor.history, memory);
+                    let sweep = self.parts.indirect.then(look)??;
+                    self.indirect
+                        .locate(sweep, &thread.misses, memory)
+                        .inspect(|_| self.search.note_find())
+                })
                 .map(Source::Array),
         };
         if self.parts.temporal {

@@ -1,4 +1,4 @@
-//! The indirect predictor: where misses follow the pointers in an array that a stream is sweeping,
+//! The indirect predictor: where misses follow the pointers in an array that the program is sweeping,
 //! reads ahead in that array.
 
 use std::collections::VecDeque;
@@ -11,8 +11,6 @@ use super::forecast::{ACCURACY_SPAN, Guess, LEAST_ACCURACY};
 use super::object_size::ObjectSize;
 use crate::{Memory, Place, Prefetch};
 
-/// Interpreters keep tags above the bits of an address.
-const ADDRESS_MASK: u64 = (1 << 47) - 1;
 /// Of a thread's last misses, this many must be among the array's pointers, in order. The others may
 /// be of objects that straddle two pages, or that those objects point to.
 const VOTES: usize = 4;
@@ -26,6 +24,11 @@ const LONGEST_REST: usize = 1024;
 /// How many pages of the array are kept ahead of those that have been read. That is thousands of
 /// entries, and more than the batch of a slow stream, whose tripwires cannot be read.
 const ARRAY_DISTANCE: usize = 128;
+
+/// Interpreters keep tags above the bits of an address.
+pub(super) fn address_in(word: u64) -> usize {
+    (word & ((1 << 47) - 1)) as usize
+}
 
 /// A place in an array of pointers.
 pub(super) struct Sweep {
@@ -53,7 +56,7 @@ impl Sweep {
         if self.stride < 0 {
             words.reverse();
         }
-        let addresses = words.iter().map(|word| (word & ADDRESS_MASK) as usize);
+        let addresses = words.iter().map(|&word| address_in(word));
         let is_far = |&address: &usize| memory.place(PageNo::containing(address)) != Place::Nowhere;
         let known = self.targets.len();
         self.targets.extend(addresses.filter(is_far).flat_map(|it| self.size.pages(it).pages()));
@@ -112,21 +115,32 @@ impl Indirect {
 
     /// Moves `sweep` past the pointers that `misses` came from, if they did.
     pub(super) fn locate(
-        &mut self,
+        &self,
         mut sweep: Sweep,
+        misses: &[PageNo],
+        memory: &dyn Memory,
+    ) -> Option<Sweep> {
+        // Where few of the targets are far, the misses are spread over more than one page of it.
+        _ = sweep.read_on(memory) && sweep.read_on(memory);
+        let needed = if self.accuracy.share < LEAST_ACCURACY { VOTES_IN_DOUBT } else { VOTES };
+        let (_, last) = sweep.best_match(misses).filter(|&(votes, _)| votes >= needed)?;
+        sweep.targets.drain(..=last);
+        Some(sweep)
+    }
+
+    /// The same for where a stream was, unless such looks have been in vain of late.
+    pub(super) fn try_stream(
+        &mut self,
+        sweep: Sweep,
         misses: &[PageNo],
         memory: &dyn Memory,
     ) -> Option<Sweep> {
         if self.resting > 0 {
             return None;
         }
-        // Where few of the targets are far, the misses are spread over more than one page of it.
-        _ = sweep.read_on(memory) && sweep.read_on(memory);
-        let needed = if self.accuracy.share < LEAST_ACCURACY { VOTES_IN_DOUBT } else { VOTES };
-        let found = sweep.best_match(misses).filter(|&(votes, _)| votes >= needed);
+        let found = self.locate(sweep, misses, memory);
         self.rest = if found.is_some() { 0 } else { (2 * self.rest + 1).min(LONGEST_REST) };
         self.resting = self.rest;
-        sweep.targets.drain(..=found?.1);
-        Some(sweep)
+        found
     }
 }

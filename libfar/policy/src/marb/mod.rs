@@ -5,6 +5,7 @@
 //! sightings of a stream is taken to have been used too.
 
 mod accuracy;
+mod array_search;
 mod evictor;
 mod flow;
 mod forecast;

@@ -161,6 +161,27 @@ fn pointers_in_a_swept_array_are_followed_if_the_program_does() {
 }
 
 #[test]
+fn an_array_of_pointers_that_stays_local_is_found_in_either_direction() {
+    for backwards in [false, true] {
+        let [with, without] = [Marb, MarbNoIndirect].map(|name| {
+            let (mut rng, mut memory, mut pages) = (Rng::with_seed(14), simulator(), Vec::new());
+            // The array is among the last pages to be filled, and no access to it shows.
+            for at in PAGES - 32..PAGES {
+                let targets = Vec::from_iter((0..256).map(|_| rng.usize(..PAGES - 32)));
+                let record = |&target: &usize| [7, page(target).address() as u64];
+                memory.contents.insert(page(at), targets.iter().flat_map(record).collect());
+                pages.extend(targets);
+            }
+            if backwards {
+                pages.reverse();
+            }
+            run_on(memory, name, pages.into_iter().map(read))
+        });
+        assert!(faults(with) < faults(without) / 2, "{backwards} {with:?} {without:?}");
+    }
+}
+
+#[test]
 fn a_busy_stream_keeps_its_distance_beside_many_others() {
     const OTHERS: usize = 12;
     let (half, each) = (PAGES / 2, PAGES / 2 / OTHERS);
