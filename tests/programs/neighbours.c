@@ -1,5 +1,8 @@
 // What else lives in the process: libc's own allocator, other libraries, a JIT, large thread-locals.
 #include <dlfcn.h>
+#include <linux/userfaultfd.h>
+#include <sys/ioctl.h>
+#include <sys/syscall.h>
 
 #include "cases.h"
 
@@ -104,4 +107,17 @@ CASE(the_pager_starts_while_the_environment_is_being_changed) {
   char *volatile p = malloc(BIG);
   __atomic_store_n(&environ, list, __ATOMIC_SEQ_CST);
   CHECK(holds(filled(p, 1), 0, BIG, 1));
+}
+
+// The kernel lets one userfaultfd fill pages that are registered with another.
+CASE(a_userfaultfd_of_its_own_is_left_its_pages) {
+  int fd = syscall(SYS_userfaultfd, UFFD_USER_MODE_ONLY);
+  CHECK(!ioctl(fd, UFFDIO_API, &(struct uffdio_api){.api = UFFD_API}));
+  for (size_t size = BIG; size < BIG + MIB; size += 75 * PAGE) {
+    char *p = mmap(NULL, 2 * BIG, RW, ANON, -1, 0), *own = p + size;
+    CHECK(mmap(own, 4 * MIB, RW, ANON | MAP_FIXED | MAP_STACK, -1, 0) == own);
+    CHECK(!ioctl(fd, UFFDIO_REGISTER, &(struct uffdio_register){.range = {(size_t)own, 4 * MIB}, .mode = UFFDIO_REGISTER_MODE_MISSING}));
+    fill(p, 0, size, 1);
+    CHECK(resident_bytes(own, 4 * MIB) == 0 && holds(p, 0, size, 1));
+  }
 }

@@ -145,6 +145,7 @@ impl FaultServer {
             false
         } else {
             self.claim_neighbours(wanted, spare_room, Entry::is_blank);
+            pages.keep_within_mapping(page, &mut self.claims);
             match self.bring_in(fault, &mut room) {
                 Ok(urgent) => urgent,
                 Err(at) => return Some(self.begin_load(fault, at, room)),

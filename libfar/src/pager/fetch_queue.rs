@@ -48,9 +48,11 @@ impl Job {
         Self { claims, mapped, writable, recyclable }
     }
 
-    /// Claims the blank pages that `run` begins with.
-    pub(super) fn claim_blank(pages: Pages<'_>, run: Run) -> Self {
-        let claims = Vec::from_iter(run.pages().map_while(|it| pages.claim(it, Entry::is_blank)));
+    /// Claims the blank pages that `run` begins with, in the mapping of the far page `anchor`.
+    pub(super) fn claim_blank(pages: Pages<'_>, run: Run, anchor: PageNo) -> Self {
+        let mut claims =
+            Vec::from_iter(run.pages().map_while(|it| pages.claim(it, Entry::is_blank)));
+        pages.keep_within_mapping(anchor, &mut claims);
         Self { mapped: claims.len(), writable: true, recyclable: claims.len(), claims }
     }
 

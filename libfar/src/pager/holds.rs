@@ -66,10 +66,6 @@ fn unpack(word: u64) -> Run {
     Run::new(PageNo(word as usize >> LENGTH_BITS), word as usize & ((1 << LENGTH_BITS) - 1))
 }
 
-fn span(a: Run, b: Run) -> Run {
-    Run { start: a.start.min(b.start), end: a.end.max(b.end) }
-}
-
 impl Holds {
     pub(crate) fn new() -> Result<Self, Errno> {
         Ok(Self { slots: Mapping::private(SLOTS)?, high_water: AtomicUsize::new(2 << START_BITS) })
@@ -123,8 +119,8 @@ impl Holds {
             }
         }
         match newest.zip(held) {
-            Some((word, held)) if span(held, run) != held => {
-                word.store(pack(span(held, run)), SeqCst)
+            Some((word, held)) if held.hull(run) != held => {
+                word.store(pack(held.hull(run)), SeqCst)
             }
             Some(_) => {}
             None => {

@@ -47,14 +47,22 @@ impl Pages<'_> {
     /// Ends claims, and only then wakes whoever waited, so that they find all of them done.
     pub(super) fn release(&self, claims: impl IntoIterator<Item = Claim>) {
         let waited = claims.into_iter().map(|claim| (claim.page, self.table.release(claim)));
-        let span = |run: Run, next: Run| Run {
-            start: run.start.min(next.start),
-            end: run.end.max(next.end),
-        };
         if let Some(run) =
-            waited.filter(|&(_, waited)| waited).map(|(page, _)| page.into()).reduce(span)
+            waited.filter(|&(_, waited)| waited).map(|(page, _)| page.into()).reduce(Run::hull)
         {
             self.kernel.wake(run);
+        }
+    }
+
+    /// Releases the later claims until the rest lie in one mapping with the far page `anchor`. A blank
+    /// page beyond it may be under another userfaultfd, and the kernel would let us fill that too.
+    pub(super) fn keep_within_mapping(&self, anchor: PageNo, claims: &mut Vec<Claim>) {
+        let is_within = |claims: &[Claim]| {
+            let span = claims.iter().map(|claim| claim.page.into()).fold(anchor.into(), Run::hull);
+            span.len() == 1 || self.kernel.is_registered(span)
+        };
+        while !is_within(claims) {
+            self.release(claims.split_off(claims.len() / 2));
         }
     }
 

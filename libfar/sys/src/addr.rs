@@ -178,6 +178,12 @@ impl Run {
         !self.intersect(other).is_empty()
     }
 
+    /// The shortest run that holds both.
+    #[inline]
+    pub fn hull(self, other: Self) -> Self {
+        Self { start: self.start.min(other.start), end: self.end.max(other.end) }
+    }
+
     /// The pages that are in both.
     #[inline]
     pub fn intersect(self, other: Run) -> Run {

@@ -22,7 +22,7 @@ const NEAR: usize = 64;
 /// up to this many.
 const LONGEST_REST: usize = 1024;
 /// How many pages of the array are kept ahead of those that have been read. That is thousands of
-/// entries, and more than the batch of a slow stream, whose tripwires cannot be read.
+/// entries, and more than the batch of a slow stream.
 const ARRAY_DISTANCE: usize = 128;
 
 /// Interpreters keep tags above the bits of an address.

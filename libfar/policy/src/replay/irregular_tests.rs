@@ -216,7 +216,7 @@ fn a_table_that_comes_back_into_use_is_fetched_by_the_block() {
 #[test]
 fn blocks_in_use_are_fetched_from_among_idle_ones() {
     let mut rng = Rng::with_seed(13);
-    let blocks = Vec::from_iter((0..PAGES).filter(|&at| page(at).0 / 16 % 5 == 0));
+    let blocks = Vec::from_iter((0..PAGES).filter(|&at| (page(at).0 / 16).is_multiple_of(5)));
     let pages = Vec::from_iter((0..PAGES).map(|_| blocks[rng.usize(..blocks.len())]));
     let (with, without) = (run(Marb, &pages), run(MarbNoSpatial, &pages));
     assert!(faults(with) < faults(without) / 2, "{with:?} {without:?}");

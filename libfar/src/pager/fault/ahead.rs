@@ -38,7 +38,7 @@ impl FaultServer {
         {
             let (first, last) = (ahead(length + 1), ahead(2 * length - 1));
             let next = Run::new(first.min(last), length - 1).intersect(mapping.unwrap_or(Run::ALL));
-            self.fetches.push_first(Job::claim_blank(pages, next));
+            self.fetches.push_first(Job::claim_blank(pages, next, fault.page));
         }
         let entered = (self.claims.len()..length).map(ahead);
         let entered = entered.take_while(|&page| pages.table.peek(page).place() != Place::Nowhere);
