@@ -24,7 +24,7 @@ use crate::stats::Counter;
 
 /// How long a prefetch waits for room. Faults on its pages wait with it.
 const DEADLINE: Duration = Duration::from_millis(100);
-/// Spare frames are freed once the prefetches have stopped for this long.
+/// Spare frames are freed once no job has wanted any for this long.
 const SPARE_TIME: Duration = Duration::from_millis(50);
 /// A smaller budget has too little on its way at once to occupy another fetcher.
 const BUDGET_FOR_EACH: Bytes = Bytes(32 << 20);
@@ -41,6 +41,8 @@ pub(super) struct Fetcher {
     queue: &'static FetchQueue,
     role: Role,
     spare: SpareFrames<'static>,
+    /// When a job last wanted some.
+    spare_wanted_at: Instant,
     channel: Box<dyn Channel>,
     cells: &'static Mutex<CellAllocator>,
     zeros: &'static [Page],
@@ -56,7 +58,17 @@ impl Fetcher {
             let channel = pager.store.channel(Lane::Background)?;
             let role = if index == 0 { Role::First } else { Role::Helper };
             let (spare, evictor) = (SpareFrames::new(pages, area.run()), evictor.with_area(area));
-            Ok(Self { pages, queue, role, spare, channel, cells, zeros: &pager.zeros, evictor })
+            Ok(Self {
+                pages,
+                queue,
+                role,
+                spare,
+                spare_wanted_at: Instant::now(),
+                channel,
+                cells,
+                zeros: &pager.zeros,
+                evictor,
+            })
         };
         pager.staging.of_fetchers().iter().enumerate().map(new).collect()
     }
@@ -86,9 +98,12 @@ impl Fetcher {
 
     fn await_job(&mut self) -> Job {
         loop {
-            match self.queue.next(self.role, (self.spare.count() > 0).then_some(SPARE_TIME)) {
-                Some(job) => return job,
-                None => self.spare.free(0),
+            if self.spare.count() > 0 && self.spare_wanted_at.elapsed() >= SPARE_TIME {
+                self.spare.free(0);
+            }
+            let limit = (self.spare.count() > 0).then_some(SPARE_TIME);
+            if let Some(job) = self.queue.next(self.role, limit) {
+                return job;
             }
         }
     }
@@ -100,6 +115,7 @@ impl Fetcher {
         if job.recyclable == 0 || table.shared.load(Relaxed) > 0 || !kernel.can_move_in() {
             return 0;
         }
+        self.spare_wanted_at = Instant::now();
         let wanted = job.recyclable;
         let lacking = wanted.saturating_sub(self.spare.count());
         if lacking > 0 && budget.excess(lacking) > 0 {

@@ -26,22 +26,23 @@ impl FaultServer {
         };
         let ahead = |steps: usize| fault.page.offset(direction * steps as isize);
         let behind = |steps: usize| fault.page.offset(-direction * steps as isize);
+        // A page can be in use while the fetcher still has its claim, and so seems blank.
+        let is_untouched = |page| pages.table.peek(page).place() == Place::Nowhere;
         let mapping = self.newest_mapping.around(fault.page);
         let proof = length * if mapping.is_some() { 1 } else { PROOF };
-        if (1..=proof).step_by(length / 2).any(|steps| pages.table.peek(behind(steps)).is_blank()) {
+        if (1..=proof).step_by(length / 2).map(behind).any(is_untouched) {
             return false;
         }
         // A program that fits is not to start paging for pages that it may never touch.
         if (pages.budget.is_outgrown() || pages.budget.has_room_for(PROOF * length))
             && !self.huge_pages.is_eligible(ahead(length).window())
-            && pages.table.peek(ahead(length)).is_blank()
+            && is_untouched(ahead(length))
         {
             let (first, last) = (ahead(length + 1), ahead(2 * length - 1));
             let next = Run::new(first.min(last), length - 1).intersect(mapping.unwrap_or(Run::ALL));
             self.fetches.push_first(Job::claim_blank(pages, next, fault.page));
         }
-        let entered = (self.claims.len()..length).map(ahead);
-        let entered = entered.take_while(|&page| pages.table.peek(page).place() != Place::Nowhere);
+        let entered = (self.claims.len()..length).map(ahead).take_while(|&it| !is_untouched(it));
         self.tap.record(entered.filter_map(|page| pages.table.frame(page)), fault.thread, true);
         true
     }
