@@ -124,6 +124,22 @@ CASE(a_hot_page_comes_in_and_uniform_access_brings_none) {
   AWAIT(far_statistic("pages_promoted") == 1);
 }
 
+// A sweep that stops halfway leaves a stream waiting, whose tripwires the accessors then hit by chance.
+CASE(lines_keep_no_prefetch_going_and_a_later_sweep_gets_one) {
+  uint64_t *words = evicted_words(), seed = 3, ones[1024];
+  size_t indices[1024];
+  for (size_t at = 0; at < WORDS / 8; at++) CHECK(words[at] == at + 1);
+  int64_t before = far_statistic("pages_prefetched");
+  for (int round = 0; round < 100; round++) {
+    for (int i = 0; i < 1024; i++) indices[i] = next(&seed) % WORDS | 1, ones[i] = 1;
+    CHECK(!far_update_u64(words, FAR_ADD, indices, ones, NULL, 1024));
+  }
+  int64_t after = far_statistic("pages_prefetched");
+  CHECK(after - before < BIG / PAGE / 8);
+  for (size_t at = 0; at < WORDS; at += 2) CHECK(words[at] == at + 1);
+  CHECK(far_statistic("pages_prefetched") - after > BIG / PAGE / 4);
+}
+
 CASE(a_fork_gives_each_side_its_own_lines) {
   uint64_t *words = evicted_words();
   for (int round = 1; round <= 3; round++) {

@@ -55,7 +55,7 @@ impl Access {
 /// Where a page is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Place {
-    /// It is unmapped, or holds only zeros, or cannot be moved.
+    /// It is unmapped, or holds only zeros, or is not to be moved.
     Nowhere,
     /// In the store.
     Far,

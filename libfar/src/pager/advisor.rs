@@ -9,6 +9,7 @@ use far_sys::addr::{PAGE_SIZE, PageNo, Run};
 use super::Pager;
 use super::entry::Flag;
 use super::fetch::Job;
+use super::lines::Lines;
 use crate::stats::Counter;
 
 pub(super) struct Advisor {
@@ -86,7 +87,10 @@ impl Memory for Live<'_> {
     }
 
     fn place(&self, page: PageNo) -> Place {
-        self.pager.table.peek(page).place()
+        match self.pager.table.peek(page).place() {
+            Place::Far if Lines::windows().is_some_and(|it| it.contains(page)) => Place::Nowhere,
+            place => place,
+        }
     }
 
     fn read(&self, page: PageNo) -> Option<Vec<u64>> {

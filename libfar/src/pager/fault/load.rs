@@ -7,6 +7,7 @@ use far_sys::uffd::Fault;
 
 use super::FaultServer;
 use crate::pager::budget::Room;
+use crate::pager::lines::Lines;
 use crate::pager::sync::Instant;
 use crate::pager::table::Claim;
 use crate::stats::Counter;
@@ -32,6 +33,7 @@ impl Load {
 impl FaultServer {
     pub(super) fn begin_load(&mut self, fault: Fault, at: SwapAddr, room: Room<'static>) -> Load {
         self.pages.stats.add(Counter::RemoteFaults, 1);
+        Lines::windows().inspect(|windows| windows.note_miss(fault.page));
         // A recording is to show each write.
         let writable = fault.write
             || self.recording.is_none()

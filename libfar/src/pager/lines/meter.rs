@@ -8,6 +8,7 @@ use far_sys::addr::PageNo;
 use far_sys::futex::EventCount;
 use nix::errno::Errno;
 
+use super::windows::LineWindows;
 use crate::pager::Pager;
 use crate::stats::Counter;
 use crate::twin::Batch;
@@ -28,6 +29,7 @@ struct Tally {
 pub(super) struct Meter {
     pager: &'static Pager,
     tallies: [Tally; TALLIES],
+    pub windows: LineWindows,
     heat: Heat,
     /// Hot pages, or zeros. One that is overwritten will turn hot again.
     hot: [AtomicUsize; HOT_PLACES],
@@ -39,6 +41,7 @@ impl Meter {
         Ok(Self {
             pager,
             tallies: std::array::from_fn(|_| Tally::default()),
+            windows: LineWindows::new(pager.table)?,
             heat: Heat::new(pager.budget.capacity())?,
             hot: [const { AtomicUsize::new(0) }; _],
             hot_count: AtomicUsize::new(0),
@@ -79,6 +82,7 @@ impl Meter {
         let note = |page: PageNo| {
             self.hot[self.hot_count.fetch_add(1, Relaxed) % HOT_PLACES].store(page.0, Relaxed)
         };
+        let pages = pages.inspect(|&page| self.windows.note_line(page));
         if pages.filter(|&page| self.heat.sample(page)).filter(is_far).map(note).count() > 0 {
             worker.notify();
         }

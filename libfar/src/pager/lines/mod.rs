@@ -9,6 +9,7 @@ mod direct;
 mod meter;
 mod relay;
 mod submission_queue;
+mod windows;
 mod worker;
 
 use std::sync::OnceLock;
@@ -118,6 +119,11 @@ impl Lines {
     pub fn current() -> Option<&'static Self> {
         // SAFETY: zero, or the address of a `Lines`, and those are never freed.
         unsafe { (CURRENT.get()?[0].load(Acquire) as *const Self).as_ref() }
+    }
+
+    /// This process's, if it has used an accessor.
+    pub(super) fn windows() -> Option<&'static windows::LineWindows> {
+        Some(&Self::current()?.meter.windows)
     }
 
     /// A signal handler may fork in the middle of an access, and return to it in the child.
