@@ -87,6 +87,14 @@ static inline char *filled(void *p, uint64_t seed) {
 static inline char *big(uint64_t seed) { return filled(malloc(BIG), seed); }
 static inline char *big_map(uint64_t seed) { return filled(mmap(NULL, BIG, RW, ANON, -1, 0), seed); }
 
+// Returns the object that did it.
+static inline char *outgrow_the_budget(void) {
+  char *more = malloc(6 * BIG);
+  fill(more, 0, 6 * BIG, 9);
+  CHECK(holds(more, 0, 6 * BIG, 9));
+  return more;
+}
+
 // Uses other memory until nearly all of p has left RAM. The policy may need some convincing.
 static inline void push_out(const char *p, size_t bytes) {
   char *other = big_map(77);

@@ -18,12 +18,6 @@ static char *advised(size_t bytes, int advice) {
   return p;
 }
 
-static void outgrow_the_budget(void) {
-  char *more = malloc(6 * BIG);
-  fill(more, 0, 6 * BIG, 9);
-  CHECK(holds(more, 0, 6 * BIG, 9));
-}
-
 CASE(they_are_had_while_there_is_room_and_split_to_be_evicted) {
   char *small = advised(BIG / 2, MADV_NOHUGEPAGE), *p = advised(2 * BIG, MADV_HUGEPAGE);
   fill(small, 0, BIG / 2, 1);

@@ -3,12 +3,6 @@
 
 #define SIZE (4 * MIB)
 
-static void outgrow_the_budget(void) {
-  char *more = malloc(6 * BIG);
-  fill(more, 0, 6 * BIG, 9);
-  free(more);
-}
-
 static char *filled_and_freed(void) {
   char *p = malloc(SIZE);
   fill(p, 0, SIZE, 1);
@@ -17,19 +11,19 @@ static char *filled_and_freed(void) {
 }
 
 CASE(a_temporary_keeps_its_frames_for_the_next) {
-  outgrow_the_budget();
+  free(outgrow_the_budget());
   char *p = filled_and_freed();
   CHECK(malloc(SIZE) == p && resident_bytes(p, SIZE) == SIZE);
 }
 
 CASE(they_are_given_up_when_the_next_object_is_larger) {
-  outgrow_the_budget();
+  free(outgrow_the_budget());
   char *p = filled_and_freed();
   CHECK(malloc(3 * SIZE) && resident_bytes(p, SIZE) == 0);
 }
 
 CASE(dead_contents_are_not_read_back) {
-  outgrow_the_budget();
+  free(outgrow_the_budget());
   char *more = malloc(6 * BIG), *p = filled_and_freed();
   for (int round = 0; resident_bytes(p, SIZE) == SIZE; round++) {
     CHECK(round < 200);

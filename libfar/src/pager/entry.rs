@@ -117,6 +117,11 @@ impl Entry {
         !self.has(Flag::Resident) && !self.has(Flag::Stored)
     }
 
+    /// Whether the page is in the store and not mapped.
+    pub(super) fn is_evicted(self) -> bool {
+        !self.has(Flag::Resident) && self.has(Flag::Stored)
+    }
+
     /// Whether the store, or zeros if there is no slot, stand for the page should it vanish from RAM.
     pub(super) fn is_safe_to_lose(self) -> bool {
         self.has(Flag::Lazy) || !self.has(Flag::Dirty)

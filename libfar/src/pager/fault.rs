@@ -213,10 +213,11 @@ impl FaultServer {
     /// Another thread is moving the page, and will do the waking.
     fn wait_behind(&mut self, fault: Fault, entry: Entry) {
         self.pages.move_pause.note_wait(fault.page);
-        if entry.is_blank() {
-            self.fetches.note_wait(fault.page);
-        } else if !entry.has(Flag::Resident) && !entry.has(Flag::Parked) {
-            self.fetches.note_wait(fault.page);
+        if entry.has(Flag::Resident) || entry.has(Flag::Parked) {
+            return;
+        }
+        self.fetches.note_wait(fault.page);
+        if entry.is_evicted() {
             self.pages.stats.add(Counter::RemoteFaults, 1);
             self.tap.record(
                 self.pages.table.frame(fault.page).into_iter(),

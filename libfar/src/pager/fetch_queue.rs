@@ -93,17 +93,10 @@ impl FetchQueue {
         Self { table, jobs, wakeup, help_wanted, awaited, latency_nanos }
     }
 
+    /// A blank job goes first, since it need not wait for the store.
     pub(super) fn push(&self, job: Job) {
-        self.add(job, VecDeque::push_back);
-    }
-
-    /// For a job that need not wait for the store.
-    pub(super) fn push_first(&self, job: Job) {
-        self.add(job, VecDeque::push_front);
-    }
-
-    fn add(&self, job: Job, push: fn(&mut VecDeque<Job>, Job)) {
         if job.len() > 0 {
+            let push = if job.is_blank() { VecDeque::push_front } else { VecDeque::push_back };
             push(&mut self.jobs.lock(), job);
             self.wakeup.notify();
             if self.table.peek(PageNo(self.awaited.load(Relaxed))).has(Flag::Waited) {

@@ -150,8 +150,7 @@ impl Pager {
 
     /// Whether some page of `run` is only in the store.
     pub fn has_evicted(&self, run: Run) -> bool {
-        let is_evicted = |entry: Entry| entry.has(Flag::Stored) && !entry.has(Flag::Resident);
-        run.pages().any(|page| is_evicted(self.table.peek(page)))
+        run.pages().any(|page| self.table.peek(page).is_evicted())
     }
 
     /// Calls `lock_all`, and then unlocks the staging area. The kernel moves a locked page only to

@@ -144,14 +144,14 @@ impl Space {
                 .into_iter()
                 .for_each(|it| self.advise(object.extent, it));
         }
-        let allowed = match self.pager().filter(|pager| pager.is_paging()) {
-            None => SPARE_PAGES,
-            Some(pager) if pager.has_evicted(object.extent) => 0,
-            Some(pager) => {
-                (pager.budget_size().pages() / SPARE_SHARE).clamp(WINDOW_PAGES, SPARE_PAGES)
-            }
-        };
-        if object.extent.len() > LARGEST_SPARE.min(allowed) || !self.make_plain(object.extent) {
+        let paging = self.pager().filter(|pager| pager.is_paging());
+        let allowed = paging.map_or(SPARE_PAGES, |pager| {
+            (pager.budget_size().pages() / SPARE_SHARE).clamp(WINDOW_PAGES, SPARE_PAGES)
+        });
+        if object.extent.len() > LARGEST_SPARE.min(allowed)
+            || paging.is_some_and(|pager| pager.has_evicted(object.extent))
+            || !self.make_plain(object.extent)
+        {
             // SAFETY: the caller's.
             return unsafe { self.recycle(object) };
         }

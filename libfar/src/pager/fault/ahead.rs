@@ -40,7 +40,7 @@ impl FaultServer {
         {
             let (first, last) = (ahead(length + 1), ahead(2 * length - 1));
             let next = Run::new(first.min(last), length - 1).intersect(mapping.unwrap_or(Run::ALL));
-            self.fetches.push_first(Job::claim_blank(pages, next, fault.page));
+            self.fetches.push(Job::claim_blank(pages, next, fault.page));
         }
         let entered = (self.claims.len()..length).map(ahead).take_while(|&it| !is_untouched(it));
         self.tap.record(entered.filter_map(|page| pages.table.frame(page)), fault.thread, true);
