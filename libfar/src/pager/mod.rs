@@ -63,7 +63,7 @@ mod write_predictor;
 use std::fs::File;
 use std::sync::atomic::Ordering::Relaxed;
 
-use entry::{Entry, Flag};
+use entry::Entry;
 pub use extent::{HULL, is_in_hull, may_be_far, note_far};
 use far_policy::trace::Tap;
 use far_store::{Store, StoreError};
