@@ -50,8 +50,8 @@ impl Fingerprints {
         self.in_use.store(false, SeqCst);
     }
 
-    pub(super) fn of(&self, page: &Page) -> u128 {
-        if self.are_in_use() { fingerprint(&self.key, page) } else { UNKNOWN }
+    pub(super) fn of(&self, page: &Page, next: Option<&Page>) -> u128 {
+        if self.are_in_use() { fingerprint(&self.key, page, next) } else { UNKNOWN }
     }
 
     pub(super) fn matches(&self, slot: Slot, fingerprint: u128) -> bool {

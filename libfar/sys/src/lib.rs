@@ -6,6 +6,7 @@
 compile_error!("far runs on x86-64 Linux with glibc");
 
 pub mod addr;
+pub mod cache;
 pub mod critical_section;
 pub mod descriptors;
 pub mod diag;

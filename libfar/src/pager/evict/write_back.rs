@@ -56,9 +56,10 @@ impl Writer {
     pub(super) fn write<'a>(&self, pages: impl Iterator<Item = (&'a mut Claim, &'a Page)>) {
         let Self { swap, stats, .. } = *self;
         let (mut unwritten, mut unchanged) = (Vec::new(), 0);
-        for (claim, contents) in pages {
-            let zero = contents.is_zero();
-            let fingerprint = if zero { UNKNOWN } else { swap.fingerprints.of(contents) };
+        let mut pages = pages.peekable();
+        while let Some((claim, contents)) = pages.next() {
+            let (zero, next) = (contents.is_zero(), pages.peek().map(|&(_, next)| next));
+            let fingerprint = if zero { UNKNOWN } else { swap.fingerprints.of(contents, next) };
             let at = claim.entry.swap_addr();
             if at.is_some_and(|at| swap.fingerprints.matches(at.slot, fingerprint)) {
                 claim.entry = claim.entry.without(Flag::Dirty);
