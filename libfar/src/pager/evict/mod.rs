@@ -191,23 +191,24 @@ impl Evictor {
             Vec::from_iter(pages.iter().filter_map(|&page| self.pages.claim(page, suitable)));
         self.check_protection(&mut claims);
         let (tried, holds) = (claims.len(), self.holds.current());
-        let [mut staying, mut clean, mut dirty] = [const { Vec::new() }; 3];
+        let [mut staying, mut leaving] = [const { Vec::new() }; 2];
         for claim in claims {
             let in_use = holds.iter().find(|hold| hold.contains(claim.page));
             in_use.inspect(|&&buffer| held.lock().obey(buffer));
             match claim.entry {
                 entry if in_use.is_some() || entry.has(Flag::Pinned) => staying.push(claim),
-                entry if !entry.has(Flag::Dirty) => clean.push(claim),
-                entry if writer.is_hopeless(entry) && !entry.has(Flag::Lazy) => staying.push(claim),
-                _ => dirty.push(claim),
+                entry if !entry.is_safe_to_lose() && writer.is_hopeless(entry) => {
+                    staying.push(claim)
+                }
+                _ => leaving.push(claim),
             }
         }
-        let (mut clean, moved) = self.move_out(clean);
+        let (mut dirty, mut clean): (Vec<_>, Vec<_>) =
+            self.move_out(leaving).into_iter().partition(|claim| claim.entry.has(Flag::Dirty));
         if !clean.is_empty() {
             in_place.lock().evict_clean(&mut clean);
         }
-        self.pages.stats.add(Counter::CleanEvictions, moved + self.finish(clean, 0));
-        let (mut dirty, _) = self.move_out(dirty);
+        self.pages.stats.add(Counter::CleanEvictions, self.finish(clean, 0));
         while !dirty.is_empty() {
             let mut in_place = in_place.lock();
             let mut chunk = Vec::from_iter(dirty.drain(..dirty.len().min(in_place.at_once())));
@@ -237,10 +238,10 @@ impl Evictor {
         }
     }
 
-    /// Evicts those that can be moved. Returns the others, and how many have left.
-    fn move_out(&mut self, claims: Vec<Claim>) -> (Vec<Claim>, usize) {
+    /// Evicts those that can be moved. Returns the others.
+    fn move_out(&mut self, claims: Vec<Claim>) -> Vec<Claim> {
         if claims.is_empty() || !self.pages.kernel.can_move() {
-            return (claims, 0);
+            return claims;
         }
         // The kernel could take a lazy page from the staging area too.
         let (mut others, mut movable): (Vec<_>, _) =
@@ -248,7 +249,8 @@ impl Evictor {
         let (unmoved, recycled) = self.mover.evict(&mut movable, &self.common.writer);
         others.extend(unmoved);
         others.sort_unstable_by_key(|claim| claim.page);
-        (others, self.finish(movable, recycled))
+        self.finish(movable, recycled);
+        others
     }
 
     /// Returns how many pages have left. The frames of `recycled` ones stay in the budget.

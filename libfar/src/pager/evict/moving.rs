@@ -48,8 +48,8 @@ impl Mover {
         self.frames_wanted.start + index
     }
 
-    /// Evicts what it can of pages that are all clean or all dirty. Takes out and returns the claims
-    /// that need another way, and says how many of the others' frames were recycled instead of freed.
+    /// Evicts what it can, clean and dirty pages together so that their runs stay whole. Takes out and
+    /// returns the claims that need another way, and says how many of the others' frames were recycled instead of freed.
     pub(super) fn evict(
         &mut self,
         claims: &mut Vec<Claim>,
@@ -65,9 +65,7 @@ impl Mover {
             self.protect_staging_from(self.area.run().start, self.is_executable);
         }
         if fates.contains(&Fate::Staged) {
-            if claims[0].entry.has(Flag::Dirty) {
-                self.store(claims, &mut fates, writer);
-            }
+            self.store(claims, &mut fates, writer);
             let staged =
                 claims.iter_mut().enumerate().filter(|(index, _)| fates[*index] == Fate::Staged);
             staged.for_each(|(index, claim)| self.settle(claim, index));

@@ -58,6 +58,10 @@ impl Writer {
         let (mut unwritten, mut unchanged) = (Vec::new(), 0);
         let mut pages = pages.peekable();
         while let Some((claim, contents)) = pages.next() {
+            if !claim.entry.has(Flag::Dirty) {
+                unchanged += 1;
+                continue;
+            }
             let (zero, next) = (contents.is_zero(), pages.peek().map(|&(_, next)| next));
             let fingerprint = if zero { UNKNOWN } else { swap.fingerprints.of(contents, next) };
             let at = claim.entry.swap_addr();
