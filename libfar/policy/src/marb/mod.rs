@@ -26,7 +26,7 @@ mod temporal;
 mod trainer;
 
 use evictor::Evictor;
-use far_sys::addr::PageNo;
+use far_sys::addr::{PageNo, WINDOW_PAGES};
 use forecaster::Forecaster;
 use prefetcher::Prefetcher;
 use spatial::Spatial;
@@ -37,6 +37,12 @@ use super::{Access, Memory, Policy, Victims};
 /// After a miss has led to a prefetch, this many more are worth a wake-up each. Together those cost
 /// less than the misses of one late start.
 const EAGER_MISSES: usize = 16;
+
+/// Whether streams come and go in whole windows. That saves a third of their shootdowns, and holds
+/// back about one more window for each, which a small budget cannot spare.
+fn moves_whole_windows(memory: &dyn Memory) -> bool {
+    memory.capacity() >= 64 * WINDOW_PAGES
+}
 
 /// Which parts are on.
 #[derive(Clone, Copy)]

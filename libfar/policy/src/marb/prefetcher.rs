@@ -3,6 +3,7 @@
 use std::hash::BuildHasher;
 use std::time::Duration;
 
+use far_sys::addr::WINDOW_PAGES;
 use rustc_hash::FxBuildHasher;
 
 use super::accuracy::Accuracy;
@@ -10,6 +11,7 @@ use super::evictor::Evictor;
 use super::flow::{Flow, Mark, SLACK};
 use super::history::Class;
 use super::lengths::Lengths;
+use super::moves_whole_windows;
 use super::trainer::LEAST_DENSITY;
 use crate::{Access, Memory, Place, Prefetch};
 
@@ -18,8 +20,8 @@ use crate::{Access, Memory, Place, Prefetch};
 const FIRST_DISTANCE: f64 = 256.0;
 /// A proven stream goes at least this far ahead, so that tripwires are few.
 const CRUISING_DISTANCE: usize = 1024;
-/// One window, which is what the pager maps with one call.
-const LARGEST_BATCH: usize = 512;
+/// The most that the pager maps with one call.
+const LARGEST_BATCH: usize = WINDOW_PAGES;
 /// Accuracy is judged over about this many prefetched pages. That is several batches, so one
 /// stream's end does not make the others timid.
 const ACCURACY_SPAN: f64 = 4096.0;
@@ -209,7 +211,7 @@ fn gather(
     evictor: &mut Evictor,
     memory: &dyn Memory,
 ) -> Vec<usize> {
-    let mut far = Vec::new();
+    let (mut far, aligns) = (Vec::new(), pages == WINDOW_PAGES && moves_whole_windows(memory));
     while far.len() < pages && flow.frontier < horizon {
         let (page, history) = (flow.page(flow.frontier), &mut evictor.history);
         match memory.place(page) {
@@ -220,8 +222,20 @@ fn gather(
             _ => {}
         }
         flow.frontier += 1;
+        if aligns && ends_with_window(flow, &far) {
+            break;
+        }
     }
     far
+}
+
+/// Whether the batch ends in a long run at the edge of a window. The next can then be a window
+/// exactly, and the kernel makes a shootdown for each window that a move touches.
+fn ends_with_window(flow: &Flow, far: &[usize]) -> bool {
+    const LONG_RUN: usize = 16;
+    flow.path.stride.abs() == 1
+        && far.last_chunk::<LONG_RUN>().is_some_and(|run| run[0] + LONG_RUN == flow.frontier)
+        && flow.page(flow.frontier - 1).window() != flow.page(flow.frontier).window()
 }
 
 fn order(

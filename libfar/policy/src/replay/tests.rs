@@ -64,6 +64,19 @@ fn a_stream_is_followed_over_the_local_windows_between_far_ones() {
 }
 
 #[test]
+fn a_fast_stream_leaves_in_whole_windows() {
+    // The array begins in the middle of a window, and a hot page upsets the count of pages used.
+    let pass = (200..4 * PAGES).flat_map(|page| [page, 0].into_iter().take(1 + page % 2));
+    let trace = after_filling(4 * PAGES, pass.cycle().take(24 * PAGES));
+    for marb in MARBS {
+        let tally = at_half(&trace, marb);
+        let evicted = tally.pages_in + 2 * PAGES as u64;
+        assert!(evicted / tally.evicted_runs > 420, "{marb:?} {tally:?}");
+        assert!((tally.pages_in as f64) < 0.56 * (16 * PAGES) as f64, "{marb:?} {tally:?}");
+    }
+}
+
+#[test]
 fn a_loop_over_twice_the_memory_keeps_about_half() {
     let trace = after_filling(PAGES, (0..8 * PAGES).map(|page| page % PAGES));
     let fetched = |contender| at_half(&trace, contender).pages_in as f64 / (8 * PAGES) as f64;

@@ -14,6 +14,7 @@ use far_sys::addr::{PageNo, Run, WindowNo};
 
 use super::{Evictor, grace};
 use crate::marb::history::{Class, MAX_CREDIT, Note};
+use crate::marb::moves_whole_windows;
 use crate::{Memory, Place, Victims};
 
 impl Evictor {
@@ -105,7 +106,9 @@ impl Evictor {
                     return;
                 }
                 turn = at;
-                if !self.sweep(window, class, cutoff, memory, true, out) {
+                if !self.is_being_crossed(window, class, cutoff, memory)
+                    && !self.sweep(window, class, cutoff, memory, true, out)
+                {
                     self.streamed[tier].remove(window);
                 }
             }
@@ -119,6 +122,27 @@ impl Evictor {
                 self.random.put_last(window);
             }
         }
+    }
+
+    /// Whether a fast stream has yet to leave one end of the window, so that it can soon go whole.
+    fn is_being_crossed(
+        &self,
+        window: WindowNo,
+        class: Class,
+        cutoff: u64,
+        memory: &dyn Memory,
+    ) -> bool {
+        let pages = window.pages();
+        let ends = [pages.start, pages.end.offset(-1)].map(|page| self.history.get(page));
+        let is_wanted = |end: &Note| end.class == Class::Prefetched || end.used_at > cutoff;
+        let is_recent = |end: &Note| {
+            end.class == Class::Prefetched
+                || end.class == class && end.used_at + 2 * grace(memory) > cutoff
+        };
+        moves_whole_windows(memory)
+            && cutoff < self.history.clock()
+            && ends.iter().any(is_wanted)
+            && ends.iter().all(is_recent)
     }
 
     fn spares(&mut self, page: PageNo, note: Note, force: bool, memory: &dyn Memory) -> bool {
