@@ -48,8 +48,9 @@ impl Mover {
         self.frames_wanted.start + index
     }
 
-    /// Evicts what it can, clean and dirty pages together so that their runs stay whole. Takes out and
-    /// returns the claims that need another way, and says how many of the others' frames were recycled instead of freed.
+    /// Evicts what it can, clean and dirty pages together so that their runs stay whole. Takes out
+    /// and returns the claims that need another way, and says how many of the others' frames were
+    /// recycled instead of freed.
     pub(super) fn evict(
         &mut self,
         claims: &mut Vec<Claim>,

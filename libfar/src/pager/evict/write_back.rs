@@ -51,8 +51,8 @@ impl Writer {
         self.refusing.store(false, Relaxed);
     }
 
-    /// Stores each page that has changed and is not all zeros. Those that are now safe to drop are
-    /// marked clean.
+    /// Stores each dirty page that has changed and is not all zeros. Those that are now safe to drop
+    /// are marked clean.
     pub(super) fn write<'a>(&self, pages: impl Iterator<Item = (&'a mut Claim, &'a Page)>) {
         let Self { swap, stats, .. } = *self;
         let (mut unwritten, mut unchanged) = (Vec::new(), 0);
