@@ -89,7 +89,7 @@ static inline char *big_map(uint64_t seed) { return filled(mmap(NULL, BIG, RW, A
 
 // Returns the object that did it.
 static inline char *outgrow_the_budget(void) {
-  char *more = malloc(6 * BIG);
+  char *more = (char *)malloc(6 * BIG);
   fill(more, 0, 6 * BIG, 9);
   CHECK(holds(more, 0, 6 * BIG, 9));
   return more;
