@@ -1,5 +1,7 @@
 //! The control thread. The program's threads have none of our descriptors, so it acts for them.
 
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use far_sys::tasks::ExitWatch;
@@ -22,6 +24,8 @@ type Work = Box<dyn FnOnce(&mut FaultServer) + Send>;
 pub(super) struct Mailbox {
     work: Mutex<Option<Work>>,
     done: EventCount,
+    /// The calls since the balancer last took the count.
+    pub calls: AtomicUsize,
 }
 
 impl Pager {
@@ -78,6 +82,7 @@ impl Pager {
             *outbox.lock() = Some(value);
         };
         *self.mailbox.work.lock() = Some(Box::new(work));
+        self.mailbox.calls.fetch_add(1, Relaxed);
         self.control_wanted.notify();
         let (since, take) = (Instant::now(), || result.lock().take());
         while since.elapsed() < SPIN {

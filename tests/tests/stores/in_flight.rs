@@ -29,6 +29,15 @@ fn cores_of(thread: Pid) -> BTreeSet<usize> {
     (0..CpuSet::count()).filter(|&core| set.is_set(core).unwrap()).collect()
 }
 
+/// The cores of all those threads of a process whose names begin with `prefix`.
+fn cores_of_threads(pid: Pid, prefix: &str) -> BTreeSet<usize> {
+    let tasks = fs::read_dir(format!("/proc/{pid}/task")).unwrap().flatten();
+    let name = |task: &fs::DirEntry| fs::read_to_string(task.path().join("comm")).unwrap();
+    let id = |task: fs::DirEntry| task.file_name().to_str().unwrap().parse().unwrap();
+    let named = tasks.filter(|task| name(task).starts_with(prefix));
+    named.flat_map(|task| cores_of(Pid::from_raw(id(task)))).collect()
+}
+
 /// The same job, on one core.
 fn on_one_core(mut job: Job) -> Job {
     let core = cores_of(Pid::from_raw(0)).first().unwrap().to_string();
@@ -80,13 +89,7 @@ fn our_threads_follow_the_programs_cores() {
     assert!(all.len() > 1, "this test needs two cores");
     crowd(job("--store mem:"), "bound", |pid| {
         // Steering narrows each for a while, so this is of them all.
-        let ours = || -> BTreeSet<usize> {
-            let tasks = fs::read_dir(format!("/proc/{pid}/task")).unwrap().flatten();
-            let name = |task: &fs::DirEntry| fs::read_to_string(task.path().join("comm")).unwrap();
-            let id = |task: fs::DirEntry| task.file_name().to_str().unwrap().parse().unwrap();
-            let ours = tasks.filter(|task| name(task).starts_with("far-"));
-            ours.flat_map(|task| cores_of(Pid::from_raw(id(task)))).collect()
-        };
+        let ours = || cores_of_threads(pid, "far-");
         eventually("them to spread", || (ours().len() > 1).then_some(()));
         for core in all.iter().take(2) {
             shell(&format!("taskset -a -p -c {core} {pid}"));
@@ -100,4 +103,19 @@ fn our_threads_follow_the_programs_cores() {
             }
         }
     });
+}
+
+#[test]
+fn the_control_thread_joins_a_thread_that_keeps_calling_and_is_let_go_afterwards() {
+    let all = cores_of(Pid::from_raw(0));
+    assert!(all.len() > 1, "this test needs two cores");
+    let outcome = job("--store mem:").run_while(program("remapper.c"), &[], |running| {
+        let pid = await_filling(running);
+        let control = || cores_of_threads(pid, "far-control");
+        eventually("it to join", || (control().len() == 1).then_some(()));
+        kill(pid, Signal::SIGUSR1).unwrap();
+        eventually("it to be let go", || (control() == all).then_some(()));
+        kill(pid, Signal::SIGUSR2).unwrap();
+    });
+    outcome.succeeded();
 }

@@ -2,8 +2,9 @@
 //!
 //! A fault is cheapest when it is served on the faulting thread's core and nothing else is woken.
 //! Normally a handler listens on each core, and every fault wakes them all. So while faults come
-//! fast, a balancer *steers* them: it suspends the handlers on other cores, and keeps our other threads
-//! off the faulting ones.
+//! fast, a balancer *steers* them: it suspends the handlers on other cores, and keeps our background
+//! threads off the faulting ones. A mapping call waits for the control thread as a fault does for a
+//! handler. So those calls count as faults, and that thread joins the handlers.
 //!
 //! The scheduler would then move each woken thread to an idle core, away from its handler. It does
 //! not if the handler is in the idle class, since its core then looks free, but on a busy machine
@@ -15,7 +16,7 @@ use std::time::{Duration, Instant};
 
 use far_sys::sched::{self, Core};
 use far_sys::thread;
-use nix::unistd::Pid;
+use nix::unistd::{Pid, gettid};
 
 use super::cores::ProgramCores;
 use super::{BackgroundThreads, Handler, Pool};
@@ -66,6 +67,7 @@ pub(super) struct Balancer {
     /// Those beyond the number of cores listen only while the pool is crowded.
     placements: Vec<Placement>,
     background: BackgroundThreads,
+    control: Pid,
 }
 
 fn start_handlers(
@@ -81,7 +83,7 @@ fn start_handlers(
 }
 
 impl Balancer {
-    /// Starts so many handlers.
+    /// Starts so many handlers. The caller is the control thread.
     pub(super) fn new(
         pool: &'static Pool,
         cores: ProgramCores,
@@ -89,7 +91,7 @@ impl Balancer {
         background: BackgroundThreads,
     ) -> Result<Self, StartError> {
         let placements = start_handlers(pool, cores.all(), handlers)?;
-        Ok(Self { pool, cores, placements, background })
+        Ok(Self { pool, cores, placements, background, control: gettid() })
     }
 
     pub(super) fn supervise(&mut self) -> ! {
@@ -139,12 +141,19 @@ impl Balancer {
     fn follow_cores(&mut self) -> bool {
         let has_changed = self.cores.update(&self.faulters(false));
         if has_changed {
-            let cores = self.cores.all();
-            thread::ours().for_each(|id| sched::confine(Pid::from_raw(id as i32), cores));
-            let placements = self.placements.iter_mut().zip(cores.iter().cycle());
+            self.unconfine();
+            let placements = self.placements.iter_mut().zip(self.cores.all().iter().cycle());
             placements.for_each(|(placement, &core)| placement.move_to(core));
         }
         has_changed
+    }
+
+    /// Gives all the program's cores to each of our threads but the handlers. That includes any that
+    /// the control thread has started while it was confined.
+    fn unconfine(&self) {
+        let is_handler = |id| self.placements.iter().any(|it| it.handler.thread() == Some(id));
+        let threads = thread::ours().map(|id| Pid::from_raw(id as i32));
+        threads.filter(|&id| !is_handler(id)).for_each(|id| sched::confine(id, self.cores.all()));
     }
 
     fn faults_since_last_look(&mut self) -> usize {
@@ -152,7 +161,8 @@ impl Balancer {
             let steps = placement.handler.steps.load(Relaxed);
             steps - std::mem::replace(&mut placement.steps_seen, steps)
         };
-        self.placements.iter_mut().map(progress).sum::<usize>() / 2
+        let calls = self.pool.pager.mailbox.calls.swap(0, Relaxed);
+        self.placements.iter_mut().map(progress).sum::<usize>() / 2 + calls
     }
 
     /// Goes on for as long as faults are served fast, and returns for how many ticks they were.
@@ -176,6 +186,7 @@ impl Balancer {
                 let all = self.cores.all();
                 let free = Vec::from_iter(all.iter().copied().filter(|it| !cores.contains(it)));
                 self.background.confine(if free.is_empty() { all } else { &free });
+                sched::confine(self.control, &cores);
                 // The threads are being woken away from their handlers.
                 if !idle_class && !faulting.is_empty() {
                     break;
@@ -196,7 +207,7 @@ impl Balancer {
             }
             ticks += 1;
         }
-        self.background.confine(self.cores.all());
+        self.unconfine();
         if idle_class && !self.set_idle_class(false) {
             self.replace_handlers();
         }
