@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::atomic::{AtomicI64, AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicI64, AtomicU16, AtomicU32, AtomicU64};
 use std::time::Duration;
 
 use far_sys::mapping::Plain;
@@ -84,7 +84,9 @@ pub(super) struct Row {
     /// The same for all who descend from one program by `fork` alone.
     pub family: AtomicU64,
     /// Nonzero once it may share private memory with a relative.
-    pub has_forked: AtomicU32,
+    pub has_forked: AtomicU16,
+    /// Nonzero while far pages may have left RAM that are still counted below.
+    pub is_unmapping: AtomicU16,
     /// One of its pager's threads, or zero.
     pub thread: AtomicU32,
     pub heartbeat: Moment,
@@ -148,6 +150,7 @@ impl Row {
 
     /// The process has no pager any more.
     pub(super) fn clear(&self) {
+        self.is_unmapping.store(0, SeqCst);
         let Self { grant, private, held, shared, tier, files, stored, misses, demand, .. } = self;
         for figure in [grant, private, held, shared, tier, files, stored, misses, demand] {
             figure.store(0, SeqCst);

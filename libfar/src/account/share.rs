@@ -134,6 +134,11 @@ impl Share {
         self.row().reserved.fetch_add(pages, Relaxed);
     }
 
+    /// Shows the others whether pages are leaving RAM ahead of the count.
+    pub fn note_unmapping(&self, is_unmapping: bool) {
+        self.row().is_unmapping.store(is_unmapping.into(), SeqCst);
+    }
+
     /// Counts pages that have come into RAM.
     #[inline]
     pub fn note_arrivals(&self, pages: usize) {

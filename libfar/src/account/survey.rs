@@ -28,6 +28,7 @@ pub(super) struct Sample {
     pub process: u32,
     pub footprint: Footprint,
     pub may_share: bool,
+    pub is_unmapping: bool,
     /// Its far pages in RAM, as its row has them.
     pub private: i64,
     pub shared: i64,
@@ -38,6 +39,15 @@ pub(super) struct Sample {
 impl Sample {
     pub(super) fn unpaged(&self) -> i64 {
         self.footprint.total() - self.private - self.shared
+    }
+
+    /// Leaves out the pages that a call has unmapped and the row still counts. Otherwise the rest of
+    /// the process would seem that much smaller than `before`, and the difference would be granted.
+    fn discount_unmapped(&mut self, before: &Self) {
+        let gone = (before.unpaged() - self.unpaged()).max(0);
+        let of_private = gone.min(self.private.max(0));
+        self.private -= of_private;
+        self.shared -= (gone - of_private).min(self.shared);
     }
 }
 
@@ -121,7 +131,7 @@ impl Survey {
         });
         let is_forking = !account.0.are_forks_done(processes::uptime());
         let began = processes::thread_time();
-        samples.clear();
+        let earlier = std::mem::take(samples);
         samples.extend(account.0.rows().filter_map(measure_member));
         for (&process, _) in non_members.iter().filter(|&(_, &is_sure)| is_sure) {
             if samples.iter().all(|sample| sample.process != process)
@@ -133,6 +143,11 @@ impl Survey {
         self.cost = (3 * self.cost + processes::thread_time() - began) / 4;
         if self.ignores_shared_memory {
             samples.iter_mut().for_each(|sample| sample.footprint.shared = 0);
+        }
+        for sample in samples.iter_mut().filter(|it| it.is_unmapping) {
+            if let Some(before) = earlier.iter().find(|it| it.process == sample.process) {
+                sample.discount_unmapped(before);
+            }
         }
         let sum = |figure: fn(&Sample) -> i64| samples.iter().map(figure).sum::<i64>();
         let (private, tier) = (sum(|it| it.private), account.0.tiers());
@@ -226,7 +241,8 @@ fn find_non_members(
 fn measure_member(row: &Row) -> Option<Sample> {
     let (identity, thread) = (row.identity()?, row.thread.load(SeqCst));
     let process = identity.process();
-    let (footprint, [private, shared]) = beside_row(row, || Footprint::of(process).ok())?;
+    let (footprint, Counted { private, shared, is_unmapping }) =
+        beside_row(row, || Footprint::of(process).ok())?;
     let Some(footprint) = footprint else {
         row.vacate(identity);
         return None;
@@ -243,18 +259,32 @@ fn measure_member(row: &Row) -> Option<Sample> {
     }
     let [held, tier] = [&row.held, &row.tier].map(|pages| pages.load(SeqCst));
     let may_share = row.has_forked.load(SeqCst) != 0 || footprint.shared > LITTLE_SHARED;
-    Some(Sample { process, footprint, may_share, private, shared, held, tier })
+    Some(Sample { process, footprint, may_share, is_unmapping, private, shared, held, tier })
 }
 
-/// A reading, and the row's private and shared pages as they were in the middle of it.
-fn beside_row<T>(row: &Row, read: impl FnOnce() -> Option<T>) -> Option<(T, [i64; 2])> {
+/// The far pages in RAM that a row shows.
+struct Counted {
+    private: i64,
+    shared: i64,
+    /// Whether many of them may have gone already.
+    is_unmapping: bool,
+}
+
+/// A reading, and what the row showed in the middle of it.
+fn beside_row<T>(row: &Row, read: impl FnOnce() -> Option<T>) -> Option<(T, Counted)> {
+    /// If more pages than this have left meanwhile, a whole call may have passed unseen.
+    const MOST_EVICTED: i64 = 1024;
     let arrived = || row.private.load(SeqCst) - row.reserved.load(SeqCst).max(0);
     let figures = || [arrived(), row.shared.load(SeqCst)];
-    let (before, reading, after) = (figures(), read()?, figures());
-    Some((reading, [0, 1].map(|index| before[index].midpoint(after[index]))))
+    let is_flagged = || row.is_unmapping.load(SeqCst) != 0;
+    let (was_flagged, before, reading, after) = (is_flagged(), figures(), read()?, figures());
+    let [private, shared] = [0, 1].map(|index| before[index].midpoint(after[index]));
+    let is_unmapping = was_flagged || is_flagged() || before[0] - after[0] > MOST_EVICTED;
+    Some((reading, Counted { private, shared, is_unmapping }))
 }
 
-/// Fails if a process that shares pages came or went meanwhile, since the parts would not add up.
+/// Fails if a process that shares pages came, went or unmapped some meanwhile, since the parts would
+/// not add up.
 fn apportion(
     account: Account,
     samples: &[Sample],
@@ -274,7 +304,8 @@ fn apportion(
             |row: &&Row| row.identity().is_some_and(|it| it.process() == sample.process);
         let (row, vacant) = (account.0.rows().find(is_its_row), Row::default());
         match beside_row(row.unwrap_or(&vacant), || sample.footprint.proportional(sample.process)) {
-            Some((footprint, [private, _])) => Some(footprint.total() - private),
+            Some((_, Counted { is_unmapping: true, .. })) => None,
+            Some((footprint, Counted { private, .. })) => Some(footprint.total() - private),
             // It is another user's.
             None if matches!(Footprint::of(sample.process), Ok(Some(_))) => Some(whole),
             None => (sample.shared == 0).then_some(0),

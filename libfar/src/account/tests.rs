@@ -4,9 +4,11 @@ use std::sync::atomic::AtomicIsize;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
+use far_sys::addr::PAGE_SIZE;
 use far_sys::processes::uptime;
 
 use super::ledger::{HEARTBEAT, Identity, Ledger};
+use super::survey::Survey;
 use super::{Account, FLOOR, Membership, Rebalancer, Share};
 
 const LIMIT: i64 = 16_384;
@@ -205,4 +207,31 @@ fn a_wait_for_room_gets_all_of_it_however_slowly_pages_leave() {
         row.heartbeat.set(uptime());
     });
     assert!((LIMIT / 4..LIMIT / 2).contains(&row.occupied()), "{}", row.occupied());
+}
+
+#[test]
+fn pages_that_are_being_unmapped_do_not_hide_what_cannot_be_paged() {
+    const PAGES: usize = 1 << 17;
+    let enter = |account, process| {
+        let membership = Membership::enter(account, Identity::new(process, uptime()), 0, |_| false);
+        membership.row.has_forked.store(1, SeqCst);
+        membership
+    };
+    // With a relative, the survey reads proportional sizes too.
+    for relative in [None, Some(std::os::unix::process::parent_id())] {
+        let (account, mut survey) = (World::new(0).account, Survey::new(true));
+        relative.map(|process| enter(account, process));
+        let pages = std::hint::black_box(vec![1u8; PAGES * PAGE_SIZE]);
+        let share =
+            Share::new(enter(account, std::process::id()), PAGES, Box::leak(Box::default()));
+        let mut measure = || survey.take(account, 0, 0).ungranted_at_most;
+        let before = measure();
+        share.note_unmapping(true);
+        drop(pages);
+        for _ in 0..20 {
+            // Other tests in this process take memory and give it back meanwhile.
+            assert!(measure() > before - PAGES as i64 / 2);
+            std::thread::sleep(Duration::from_millis(50));
+        }
+    }
 }

@@ -73,6 +73,11 @@ impl RangeLock<'_> {
         }
     }
 
+    /// Pages are about to be unmapped or discarded, and stay counted until they are forgotten.
+    pub(super) fn expect_unmapping(&self) {
+        self.pager.budget.share().inspect(|share| share.note_unmapping(true));
+    }
+
     /// The pages have been unmapped or discarded.
     pub fn forget(&self, run: Run) {
         let (mut resident, mut held, mut slots) = (0, 0, Vec::new());
@@ -116,6 +121,7 @@ impl RangeLock<'_> {
 impl Drop for RangeLock<'_> {
     fn drop(&mut self) {
         if self.raised > 0 {
+            self.pager.budget.share().inspect(|share| share.note_unmapping(false));
             self.pager.table.unlock_ranges(LockOwner::Call);
         }
     }

@@ -138,6 +138,7 @@ impl RangeLock<'static> {
         // SAFETY: the caller's. Where it fails, the call raises an event, which does no harm.
         let unregister = |run| _ = unsafe { pager.kernel.vm.unregister(run) };
         if !runs.is_empty() {
+            self.expect_unmapping();
             pager.call(move |_| runs.into_iter().for_each(unregister));
         }
     }
@@ -183,6 +184,7 @@ impl RangeLock<'static> {
     /// The contents must be dead.
     pub unsafe fn discard(&self, run: Run, advice: i32) -> Result<(), Errno> {
         let pager = self.pager;
+        self.expect_unmapping();
         let discarded = pager.call(move |_| {
             let part = if advice == libc::MADV_DONTNEED_LOCKED {
                 run
