@@ -220,7 +220,9 @@ fn pages_that_are_being_unmapped_do_not_hide_what_cannot_be_paged() {
     // With a relative, the survey reads proportional sizes too.
     for relative in [None, Some(std::os::unix::process::parent_id())] {
         let (account, mut survey) = (World::new(0).account, Survey::new(true));
-        relative.map(|process| enter(account, process));
+        if let Some(process) = relative {
+            enter(account, process);
+        }
         let pages = std::hint::black_box(vec![1u8; PAGES * PAGE_SIZE]);
         let share =
             Share::new(enter(account, std::process::id()), PAGES, Box::leak(Box::default()));
