@@ -52,6 +52,24 @@ CASE(every_width_agrees_with_plain_memory) {
   CHECK(far_statistic("line_accesses") > 10000 && !memcmp(far, model, BIG));
 }
 
+// The pages are resident, stored or blank, and the blank ones fault in the middle of a batch.
+CASE(long_batches_keep_their_order) {
+  enum { LONGEST = 5000, SPREAD = WORDS / 8192 };
+  static size_t indices[LONGEST];
+  static uint64_t operands[LONGEST], old[LONGEST], model[8192];
+  uint64_t *words = far_alloc(BIG), seed = 4;
+  for (size_t at = 0; at < 6000; at++) words[at * SPREAD] = model[at] = at + 1;
+  int64_t lines = far_statistic("line_accesses");
+  for (size_t count = 1; count < LONGEST; count += 1 + count / 4) {
+    for (size_t i = 0; i < count; i++) indices[i] = next(&seed) % 8192 * SPREAD, operands[i] = next(&seed);
+    CHECK(!far_update_u64(words, FAR_ADD, indices, operands, old, count));
+    for (size_t i = 0; i < count; i++)
+      CHECK(old[i] == model[indices[i] / SPREAD]), model[indices[i] / SPREAD] += operands[i];
+  }
+  CHECK(far_statistic("line_accesses") > lines + 5000);
+  for (size_t at = 0; at < 8192; at++) CHECK(words[at * SPREAD] == model[at]);
+}
+
 // Until the first eviction accessors look at no entry, and those of a lone thread lock nothing.
 enum { ADDS = 2000000 };
 static uint64_t *tally, ticks;

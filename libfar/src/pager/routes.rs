@@ -8,7 +8,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
 
 use far_store::SharedPage;
-use far_sys::addr::{PAGE_SIZE, PageNo};
+use far_sys::addr::PageNo;
 use far_sys::mapping::Mapping;
 use far_sys::mm::{self, Hint};
 use nix::errno::Errno;
@@ -19,8 +19,10 @@ use crate::twin::{Cell, REGION};
 const READABLE: u64 = 1;
 const WRITABLE: u64 = 2;
 const IN_STORE: u64 = 4;
+/// The bits that an aligned word's address leaves free.
+const FLAGS: u64 = 7;
 
-/// The address of a page's bytes, with those flags. Zero is no route.
+/// The address of a page's bytes or of one word, with those flags. Zero is no route.
 #[derive(Clone, Copy)]
 pub(super) struct Route(pub u64);
 
@@ -45,10 +47,15 @@ impl Route {
         self.0 & IN_STORE != 0
     }
 
-    /// The aligned word that holds `cell`.
+    /// From a route to a page, the one to the aligned word that holds `cell`.
     #[inline]
-    pub(super) fn word(self, cell: Cell) -> *const AtomicU64 {
-        (self.0 as usize & !(PAGE_SIZE - 1) | cell.offset() & !7) as *const _
+    pub(super) fn to_word(self, cell: Cell) -> Self {
+        Self(self.0 | cell.offset() as u64 & !FLAGS)
+    }
+
+    #[inline]
+    pub(super) fn target(self) -> *const AtomicU64 {
+        (self.0 & !FLAGS) as *const _
     }
 }
 

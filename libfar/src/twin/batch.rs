@@ -62,6 +62,19 @@ impl Batch {
         0..self.len
     }
 
+    /// The batch of at most `most` elements from position `first` on.
+    #[inline]
+    pub fn part(&self, first: usize, most: usize) -> Self {
+        assert!(first <= self.len);
+        let skip = |array: *const u8| match array.is_null() {
+            true => array,
+            false => array.wrapping_add(first * self.width as usize),
+        };
+        let (operands, results) = (skip(self.operands), skip(self.results).cast_mut());
+        let (indices, len) = (self.indices.wrapping_add(first), most.min(self.len - first));
+        Self { indices, operands, results, len, ..*self }
+    }
+
     /// Calls `work` with a copy whose operation and width the compiler knows, if they are common
     /// ones, so that a loop need not test them.
     #[inline(always)]

@@ -23,7 +23,7 @@ use crate::twin::resident::Mappings;
 use crate::twin::{Action, Batch, Cell, Op, Width};
 
 /// How many lines of a batch are on their way to the processor at once.
-const IN_FLIGHT: usize = 256;
+const IN_FLIGHT: usize = 128;
 
 pub(super) struct Direct {
     pages: Arc<dyn MappedPages>,
@@ -55,9 +55,9 @@ pub(super) struct ThreadAccess<'a> {
 }
 
 #[inline(always)]
-fn prefetch(word: *const AtomicU64) {
+fn prefetch(route: &Route) {
     // SAFETY: a prefetch never faults.
-    unsafe { _mm_prefetch::<_MM_HINT_T0>(word.cast()) }
+    unsafe { _mm_prefetch::<_MM_HINT_T0>(route.target().cast()) }
 }
 
 impl<'a> ThreadAccess<'a> {
@@ -106,14 +106,15 @@ impl<'a> ThreadAccess<'a> {
     fn line(self, route: Route, cell: Cell) -> &'a [AtomicU64; LINE_WORDS] {
         let first = Cell { address: cell.address & !(8 * LINE_WORDS - 1), ..cell };
         // SAFETY: the route came from a page of `direct.pages`, which stays mapped.
-        unsafe { &*route.word(first).cast() }
+        unsafe { &*route.to_word(first).target().cast() }
     }
 
-    /// Returns the value as it was, or `None` if the term is over and nothing was done.
+    /// Takes the route to the cell's word. Returns the value as it was, or `None` if the term is
+    /// over and nothing was done.
     #[inline(always)]
     fn commit(self, term: Term<'_>, route: Route, cell: Cell, action: Action) -> Option<u64> {
         // SAFETY: as in `line`, or else it is the cell's own page.
-        let word = unsafe { &*route.word(cell) };
+        let word = unsafe { &*route.target() };
         loop {
             let before = word.load(Acquire);
             let old = cell.within_word(before);
@@ -139,7 +140,7 @@ impl<'a> ThreadAccess<'a> {
                 return None;
             }
             let old = if action.writes() {
-                self.commit(term, route, cell, action)
+                self.commit(term, route.to_word(cell), cell, action)
             } else {
                 let chip = &mut Chip { line: self.line(route, cell), cache: Default::default() };
                 Some(protocol::load(chip, Mode::OutOfOrder, cell)).filter(|_| term.lasts())
@@ -152,57 +153,90 @@ impl<'a> ThreadAccess<'a> {
 
     /// Carries out a batch, and returns how much of it went to the store.
     pub(super) fn batch(self, batch: &Batch, real: &mut Mappings) -> usize {
-        let (mut done, mut declined) = (0, 0);
-        while done < batch.all().end {
-            done = batch.specialised(
+        let (mut done, mut served) = (0, 0);
+        while done < batch.all().len() {
+            done += batch.part(done, usize::MAX).specialised(
+                // A branch on where each page is would often be mispredicted. But `commit` rewrites a
+                // whole word, whose other bytes a device could be writing on the real side.
                 #[inline(always)]
-                |batch| self.group(batch, done, &mut declined, real),
+                |rest| match real.is_private() && rest.width() == Width::Eight {
+                    true => self.for_one_term(rest, None, &mut served),
+                    false => self.for_one_term(rest, Some(real), &mut served),
+                },
             );
         }
-        done - declined
+        served
     }
 
-    /// Does a group from `first` on, and returns how far it got before the term ended. Each first
-    /// load is a prefetch, so the processor's own cache holds the line until the second.
+    /// Returns how many elements were done before the term ended. Each first load is a prefetch, made
+    /// one group ahead, so the processor's own cache holds the line until the second.
     #[inline(always)]
-    fn group(self, batch: Batch, first: usize, declined: &mut usize, real: &mut Mappings) -> usize {
-        let (write, table) = (batch.op() != Op::Load, self.direct.routes);
-        let term = self.direct.lease.take(self.sequence, write);
-        let group = first..batch.all().end.min(first + IN_FLIGHT);
-        let (mut routes, mut common) = ([Route(0); IN_FLIGHT], Route(u64::MAX));
+    fn for_one_term(
+        self,
+        batch: Batch,
+        mut real: Option<&mut Mappings>,
+        served: &mut usize,
+    ) -> usize {
+        let term = self.direct.lease.take(self.sequence, batch.op() != Op::Load);
+        let [mut one, mut other] = [[Route(0); IN_FLIGHT]; 2];
+        let (mut current, mut next, mut done) = (&mut one, &mut other, 0);
+        self.find_routes(term, batch.part(0, IN_FLIGHT), current).iter().for_each(prefetch);
+        while done < batch.all().len() {
+            let group = batch.part(done, IN_FLIGHT);
+            let later =
+                self.find_routes(term, batch.part(done + group.all().len(), IN_FLIGHT), next);
+            let count = self.follow_routes(term, group, current, later, real.as_deref_mut());
+            *served += current[..count].iter().filter(|route| route.is_to_store()).count();
+            done += count;
+            if count < group.all().len() {
+                break;
+            }
+            (current, next) = (next, current);
+        }
+        done
+    }
+
+    /// Does a group while it prefetches the `later` one, and returns how far it got. Without `real`,
+    /// resident pages are reached as those in the store are.
+    #[inline(always)]
+    fn follow_routes(
+        self,
+        term: Term<'_>,
+        group: Batch,
+        routes: &[Route],
+        later: &[Route],
+        mut real: Option<&mut Mappings>,
+    ) -> usize {
         // The fewer instructions this loop has, the more page walks the processor overlaps.
-        for (route, cell) in routes.iter_mut().zip(batch.cells(group.clone())) {
-            *route = routes::known(table, cell.page());
+        for (at, &route) in routes[group.all()].iter().enumerate() {
+            later.get(at).inspect(|route| prefetch(route));
+            if let Some(real) = real.as_mut().filter(|_| !route.is_to_store()) {
+                real.perform_in(&group, at);
+            } else if let Some(old) = self.commit(term, route, group.cell(at), group.action(at)) {
+                group.deliver(at, old);
+            } else {
+                return at;
+            }
+        }
+        group.all().len()
+    }
+
+    /// The route to each element's word.
+    #[inline(always)]
+    fn find_routes<'r>(self, term: Term<'_>, group: Batch, buffer: &'r mut [Route]) -> &'r [Route] {
+        let (write, table) = (group.op() != Op::Load, self.direct.routes);
+        let (routes, mut common) = (&mut buffer[..group.all().len()], Route(u64::MAX));
+        for (route, cell) in routes.iter_mut().zip(group.cells(group.all())) {
+            *route = routes::known(table, cell.page()).to_word(cell);
             common.0 &= route.0;
-            prefetch(route.word(cell));
         }
         if !common.allows(write) {
-            let all = routes.iter_mut().zip(batch.cells(group.clone()));
+            let all = routes.iter_mut().zip(group.cells(group.all()));
             for (route, cell) in all.filter(|(route, _)| !route.allows(write)) {
-                *route = self.route(term, cell.page(), write);
-                prefetch(route.word(cell));
+                *route = self.route(term, cell.page(), write).to_word(cell);
             }
         }
-        // A branch on where each page is would often be mispredicted. But `commit` rewrites a whole
-        // word, whose other bytes a device could be writing on the real side.
-        let treats_all_alike = real.is_private() && batch.width() == Width::Eight;
-        let mut next_group = batch.cells(group.end..batch.all().end);
-        for (&route, at) in routes.iter().zip(group.clone()) {
-            if let Some(word) = next_group.next().and_then(|it| routes::word_of(table, it.page())) {
-                prefetch(word);
-            }
-            if (treats_all_alike | route.is_to_store())
-                && let Some(old) = self.commit(term, route, batch.cell(at), batch.action(at))
-            {
-                batch.deliver(at, old);
-            } else if route.is_to_store() {
-                return at;
-            } else {
-                real.perform_in(&batch, at);
-            }
-            *declined += usize::from(!route.is_to_store());
-        }
-        group.end
+        routes
     }
 }
 
