@@ -114,6 +114,7 @@ fn the_control_thread_joins_a_thread_that_keeps_calling_and_is_let_go_afterwards
         let control = || cores_of_threads(pid, "far-control");
         eventually("it to join", || (control().len() == 1).then_some(()));
         kill(pid, Signal::SIGUSR1).unwrap();
+        running.await_output("resting");
         eventually("it to be let go", || (control() == all).then_some(()));
         kill(pid, Signal::SIGUSR2).unwrap();
     });
