@@ -89,22 +89,20 @@ impl Batch {
         }
     }
 
-    /// The elements at some positions.
+    /// The elements, in order.
     #[inline]
-    pub fn cells(&self, positions: Range<usize>) -> impl Iterator<Item = Cell> {
-        assert!(positions.end <= self.len);
-        let Self { base, width, indices, .. } = *self;
-        positions.map(move |at| {
-            // SAFETY: there are `len` indices.
-            let index = unsafe { indices.add(at).read() };
-            Cell { address: base.wrapping_add(index.wrapping_mul(width as usize)), width }
-        })
+    pub fn cells(self) -> impl Iterator<Item = Cell> {
+        self.all().map(move |at| self.cell(at))
     }
 
     /// The element at a position.
     #[inline]
     pub fn cell(&self, at: usize) -> Cell {
-        self.cells(at..at + 1).next().expect("one position")
+        assert!(at < self.len);
+        // SAFETY: there are `len` indices.
+        let index = unsafe { self.indices.add(at).read() };
+        let address = self.base.wrapping_add(index.wrapping_mul(self.width as usize));
+        Cell { address, width: self.width }
     }
 
     /// What is to be done to it.

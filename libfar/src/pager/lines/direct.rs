@@ -226,12 +226,12 @@ impl<'a> ThreadAccess<'a> {
     fn find_routes<'r>(self, term: Term<'_>, group: Batch, buffer: &'r mut [Route]) -> &'r [Route] {
         let (write, table) = (group.op() != Op::Load, self.direct.routes);
         let (routes, mut common) = (&mut buffer[..group.all().len()], Route(u64::MAX));
-        for (route, cell) in routes.iter_mut().zip(group.cells(group.all())) {
+        for (route, cell) in routes.iter_mut().zip(group.cells()) {
             *route = routes::known(table, cell.page()).to_word(cell);
             common.0 &= route.0;
         }
         if !common.allows(write) {
-            let all = routes.iter_mut().zip(group.cells(group.all()));
+            let all = routes.iter_mut().zip(group.cells());
             for (route, cell) in all.filter(|(route, _)| !route.allows(write)) {
                 *route = self.route(term, cell.page(), write).to_word(cell);
             }
